@@ -1,0 +1,123 @@
+"""Argument checks, whose errors name the argument, the cause and the remedy."""
+
+import importlib
+import math
+import numbers
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+
+
+def real_array(name: str, value: ArrayLike, *, missing: bool = False) -> Array:
+    """Return a finite float copy of `value`; with `missing`, NaN is let through."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        array = np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if np.ma.is_masked(value):
+        array[np.ma.getmaskarray(value)] = np.nan
+    bad = np.isinf(array) if missing else ~np.isfinite(array)
+    if bad.any():
+        where = tuple(np.argwhere(bad)[0].tolist())
+        place = f"{name}{list(where)}" if where else name
+        raise ValueError(f"{place} is {array[where]}; replace NaN and infinity by finite numbers")
+    return array
+
+
+def shaped(name: str, array: Array, *shapes: tuple[int, ...], meaning: str) -> Array:
+    """Return `array` if it has one of `shapes`, which `meaning` puts into words."""
+    if array.shape in shapes:
+        return array
+    hint = "; transpose it" if array.shape[::-1] in shapes else ""
+    wanted = " or ".join(map(str, shapes))
+    raise ValueError(f"{name} has shape {array.shape} but must be {wanted}: {meaning}{hint}")
+
+
+def square(name: str, value: ArrayLike, size: int | None = None) -> Array:
+    """Return `value` as a read-only square matrix; a scalar counts as 1 × 1."""
+    matrix = np.atleast_2d(real_array(name, value))
+    size = max(len(matrix), 1) if size is None else size
+    return frozen(shaped(name, matrix, (size, size), meaning="a square matrix"))
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """Make `array` read-only and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def positive(name: str, value: Any, *, zero: bool = False, infinite: bool = False) -> float:
+    """Return `value` as a float above zero; `zero` and `infinite` admit those too."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    number = float(value)
+    if not (number >= 0 if zero else number > 0) or (math.isinf(number) and not infinite):
+        wanted = ("zero or positive" if zero else "positive") + ("" if infinite else " and finite")
+        raise ValueError(f"{name} must be {wanted}, not {value}")
+    return number
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}")
+    return int(value)
+
+
+def instance(name: str, value: Any, kind: type) -> None:
+    """Refuse a `value` that is not a `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{name} must be a {kind.__name__}, not {type(value).__name__}; "
+            f"build one with ctrl_dae.{kind.__name__}(...)"
+        )
+
+
+def listing(items: Sequence[Any], most: int = 8) -> str:
+    """List the first few of `items` for a message."""
+    shown = ", ".join(repr(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def require_memory(what: str, nbytes: float, remedy: str) -> None:
+    """Refuse, before it is allocated, anything that takes over half of the machine's memory."""
+    limit = _total_memory() / 2
+    if nbytes > limit:
+        raise ValueError(
+            f"{what} needs {nbytes / 1e9:,.1f} GB, over the limit of {limit / 1e9:.1f} GB "
+            f"(half of this machine's memory); {remedy}"
+        )
+
+
+def _total_memory() -> float:
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows does not say
+        return 16e9
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # not in a container, or one without a limit
+        return total
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra supplies it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"this needs {package}, from ctrl_dae's extra '{extra}': run "
+            f"`pip install {package}`, or `pip install '.[{extra}]'` in the ctrl_dae folder"
+        ) from error
