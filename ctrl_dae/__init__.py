@@ -1,14 +1,10 @@
 """Distributed adaptive estimation for python-control."""
 
 from .graph import SensorGraph, cyclic_graph, path_graph, star_graph
+from .laws import CooperativeLaw, LyapunovLaw, NormalizedGradientLaw
 from .model import SourceModel
+from .network import ObserverNetwork
+from .simulation import NetworkResponse, SimulationError, network_response
+from .source import create_source_iosystem
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "SensorGraph",
-    "SourceModel",
-    "cyclic_graph",
-    "path_graph",
-    "star_graph",
-]

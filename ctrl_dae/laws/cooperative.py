@@ -1,0 +1,80 @@
+"""The cooperative law's settings. Its equations are in the two modules beside this one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array, positive
+from ..graph import SensorGraph
+from ..model import SourceModel
+from . import cooperative_continuous as continuous
+from . import cooperative_discrete as discrete
+from .base import Equations, Law
+
+
+@dataclass(frozen=True)
+class CooperativeLaw(Law):
+    """The default law, for both timebases, in which a node uses only what it can hear.
+
+    Nodes that hear the source identify it by least squares with forgetting, within the model's
+    bounds, and estimate the residual that their model leaves. Every node averages the models and
+    residuals of its in-neighbours, as it does their estimates.
+
+    Parameters
+    ----------
+    memory : float, optional
+        Time constant of forgetting: in samples in discrete time, else in units of time. Longer
+        averages out more noise, and shorter follows a changing source sooner. The default is
+        ``25 (n + p + 1)`` samples, or that many times ``1 / rate``.
+    rate : float, optional
+        In continuous time, the bandwidth of the filters and of the averaging. Higher lags less
+        and passes more measurement noise. The default is ``10 (‖A‖ + a_bound)``, leaving out an
+        infinite bound, or 10 if the model has no time scale.
+
+    Examples
+    --------
+    >>> CooperativeLaw(memory=500)
+    CooperativeLaw(memory=500.0, rate=None)
+    """
+
+    memory: float | None = None
+    rate: float | None = None
+
+    varying_estimates = True
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            vars(self)[name] = None if value is None else positive(name, value)
+
+    def check(self, graph: SensorGraph, model: SourceModel) -> None:
+        super().check(graph, model)
+        if model.dt and self.rate is not None:
+            raise ValueError(f"rate is for continuous time, but dt={model.dt}; leave it out")
+        least = (model.nstates + model.ninputs + 1) / (1 if model.dt else self.bandwidth(model))
+        if self.window(model) < least:
+            unit = "samples" if model.dt else "units of time"
+            raise ValueError(
+                f"memory={self.memory} is too short to identify this model; it is the time "
+                f"constant of forgetting, in {unit}: give at least {least:g}"
+            )
+
+    def bandwidth(self, model: SourceModel) -> float:
+        return self.rate or super().bandwidth(model)
+
+    def window(self, model: SourceModel) -> float:
+        return self.memory or super().window(model)
+
+    def admissible(self, model: SourceModel, theta: Array) -> Array:
+        n, theta = model.nstates, theta.copy()
+        for part, bound in ((theta[..., :n], model.a_bound), (theta[..., n:], model.b_bound)):
+            outside = np.sum(part**2, axis=(-2, -1)) > bound**2
+            if outside.any():
+                U, sigma, Vt = np.linalg.svd(part[outside], full_matrices=False)
+                part[outside] -= (U * np.maximum(sigma - bound, 0)[..., None, :]) @ Vt
+        return theta
+
+    def equations(self, graph: SensorGraph, model: SourceModel, H: Array) -> Equations:
+        settings = (self.window(model), model.a_bound, model.b_bound)
+        if model.dt:
+            return discrete.equations(model.nstates, model.ninputs, *settings)
+        return continuous.equations(model.nstates, model.ninputs, *settings, self.bandwidth(model))

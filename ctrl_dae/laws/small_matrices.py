@@ -1,0 +1,73 @@
+"""Linear algebra for kernels.
+
+numba's own would allocate, take seconds to compile, and at these sizes cost more in calling
+LAPACK than a whole step of the network does.
+"""
+
+import math
+
+from .._checks import Array
+from .._jit import large_kernel, matrix, scratch
+
+
+@large_kernel
+def solve_symmetric(M: Array, x: Array) -> None:
+    """Overwrite `x` with M⁻¹ x, destroying `M`; an unknown without a positive pivot becomes 0."""
+    size = len(x)
+    for k in range(size):
+        if M[k, k] > 0:
+            for r in range(k + 1, size):
+                factor = M[k, r] / M[k, k]
+                x[r] -= factor * x[k]
+                for c in range(r, size):
+                    M[r, c] -= factor * M[k, c]
+    for k in range(size - 1, -1, -1):
+        for c in range(k + 1, size):
+            x[k] -= M[k, c] * x[c]
+        x[k] = x[k] / M[k, k] if M[k, k] > 0 else 0.0
+
+
+@large_kernel
+def clip_singular_values(M: Array, start: int, stop: int, bound: float) -> None:
+    """Project columns `start` to `stop` of `M` onto the ball of spectral norm `bound`."""
+    rows, size = len(M), stop - start
+    frobenius = 0.0
+    for r in range(rows):
+        for c in range(start, stop):
+            frobenius += M[r, c] ** 2
+    if not frobenius > bound**2:
+        return
+    # One-sided Jacobi: rotate the columns of [M; I] until those of M V = U Σ are orthogonal.
+    W = matrix(scratch(size * (rows + size)), 0, size, rows + size)
+    for c in range(size):
+        for r in range(rows + size):
+            W[c, r] = M[r, start + c] if r < rows else 1.0 * (r - rows == c)
+    for _ in range(60):
+        settled = True
+        for a in range(size):
+            for b in range(a):
+                cross = difference = 0.0
+                for r in range(rows):
+                    cross += W[a, r] * W[b, r]
+                    difference += W[b, r] ** 2 - W[a, r] ** 2
+                if abs(cross) > 1e-16 * min(frobenius, bound**2):
+                    settled = settled and abs(cross) < 1e-15 * frobenius
+                    ratio = difference / (2 * cross)
+                    tan = math.copysign(1.0, ratio) / (abs(ratio) + math.sqrt(1 + ratio**2))
+                    cos = 1 / math.sqrt(1 + tan**2)
+                    for r in range(rows + size):
+                        first, second = W[a, r], W[b, r]
+                        W[a, r], W[b, r] = cos * (first - tan * second), cos * (second + tan * first)
+        if settled:
+            break
+    for r in range(rows):
+        for c in range(start, stop):
+            M[r, c] = 0.0
+    for a in range(size):
+        sigma = 0.0
+        for r in range(rows):
+            sigma += W[a, r] ** 2
+        shrink = bound / math.sqrt(sigma) if sigma > bound**2 else 1.0
+        for r in range(rows):
+            for c in range(size):
+                M[r, start + c] += shrink * W[a, r] * W[a, rows + c]

@@ -1,0 +1,142 @@
+"""Lost packets and scheduled outages.
+
+Links are numbered as the entries of the graph's adjacency, followed by one from the source to each
+node. An outage is a span of samples in which some links lose every packet.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Array
+from ..batch import Batch
+from ..graph import SensorGraph
+
+PacketLoss = float | Mapping[tuple[Hashable, Hashable], float]
+
+
+@dataclass(frozen=True)
+class Faults:
+    """Each link's chance of loss and random stream, and when it is down."""
+
+    loss: Array
+    stream: NDArray[np.uint64]
+    outages: list[tuple[int, int, NDArray[Any]]]  # first sample, the one after the last, links
+
+    def changes(self) -> set[int]:
+        """Return the samples at which an outage starts or ends."""
+        return {sample for start, stop, _ in self.outages for sample in (start, stop)}
+
+    def unreliable(self) -> NDArray[np.bool_]:
+        """Mark the links that may ever lose a packet."""
+        marks = self.loss > 0
+        for _, _, links in self.outages:
+            marks[links] = True
+        return marks
+
+    def select(self, links: NDArray[Any]) -> Faults:
+        """Return the faults of the ascending `links`, numbered by their place among them."""
+        outages = [(a, b, np.flatnonzero(np.isin(links, down))) for a, b, down in self.outages]
+        return Faults(self.loss[links], self.stream[links], outages)
+
+    def apply(self, batch: Batch, sample: int) -> Batch:
+        """Return `batch` with the losses that hold from `sample` until the next change."""
+        loss, nodes = self.loss.copy(), batch.nodes
+        for start, stop, links in self.outages:
+            if start <= sample < stop:
+                loss[links] = 1.0
+        count, listeners = len(nodes.weight), np.flatnonzero(nodes.source_weight)
+        source_link = np.zeros(batch.layout.identifiers, dtype=int)
+        source_link[nodes.slot[listeners]] = count + listeners
+        return batch.with_losses(
+            loss=loss[:count],
+            stream=self.stream[:count],
+            source_loss=loss[source_link],
+            source_stream=self.stream[source_link],
+        )
+
+
+def make_faults(
+    graph: SensorGraph,
+    time: Array,
+    packet_loss: PacketLoss,
+    link_outages: Iterable[Any],
+    node_outages: Iterable[Any],
+    seed: Any,
+) -> Faults | None:
+    """Check the arguments of `network_response` that describe faults; None if there are none."""
+    outages = []
+    for outage in link_outages:
+        start, stop = _span("link_outages", "(sender, hearer, start, stop)", outage, 4, time)
+        outages.append((start, stop, np.array([_link("link_outages", graph, outage[:2])])))
+    for outage in node_outages:
+        start, stop = _span("node_outages", "(node, start, stop)", outage, 3, time)
+        outages.append((start, stop, _links_of(graph, outage[0])))
+    size = graph.adjacency.nnz + len(graph.nodes)
+    if isinstance(packet_loss, Mapping):
+        loss = np.zeros(size)
+        for link, chance in packet_loss.items():
+            loss[_link("packet_loss", graph, link)] = _probability(f"packet_loss[{link!r}]", chance)
+    else:
+        loss = np.broadcast_to(_probability("packet_loss", packet_loss), size)
+    if not outages and not loss.any():
+        return None
+    try:
+        stream = np.random.default_rng(seed).integers(2**64, size=size, dtype=np.uint64)
+    except (TypeError, ValueError):
+        raise TypeError(f"seed must be a non-negative integer or a Generator, not {seed!r}") from None
+    return Faults(np.array(loss), stream, outages)
+
+
+def _probability(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real):
+        raise TypeError(
+            f"{name} must be a probability, not {type(value).__name__}; "
+            "for one a link, give {(sender, hearer): probability}"
+        )
+    if not 0 <= float(value) <= 1:
+        raise ValueError(f"{name} must be a probability between 0 and 1, not {value}")
+    return float(value)
+
+
+def _link(name: str, graph: SensorGraph, link: Any) -> int:
+    if isinstance(link, tuple | list) and len(link) == 2 and link[1] != graph.source:
+        i, adjacency = graph.index(link[1]), graph.adjacency
+        if link[0] != graph.source:
+            first, last = adjacency.indptr[i : i + 2]
+            found = np.flatnonzero(adjacency.indices[first:last] == graph.index(link[0]))
+            if len(found):
+                return first + found[0]
+        elif graph.source_weights[i]:
+            return adjacency.nnz + i
+    raise ValueError(
+        f"{name} names {link!r}, which is not a link (sender, hearer) of the graph; "
+        "graph.to_networkx().edges lists them"
+    )
+
+
+def _links_of(graph: SensorGraph, node: Hashable) -> NDArray[Any]:
+    adjacency = graph.adjacency
+    if node == graph.source:
+        return adjacency.nnz + np.arange(len(graph.nodes))
+    i = graph.index(node)
+    incoming = np.arange(adjacency.indptr[i], adjacency.indptr[i + 1])
+    return np.concatenate([incoming, np.flatnonzero(adjacency.indices == i), [adjacency.nnz + i]])
+
+
+def _span(name: str, form: str, outage: Any, length: int, time: Array) -> tuple[int, int]:
+    """Return the samples with start <= time < stop, allowing for rounding in the grid."""
+    fits = isinstance(outage, tuple | list) and len(outage) == length
+    if not (fits and all(isinstance(t, numbers.Real) for t in outage[-2:])):
+        raise TypeError(f"{name} must be a list of {form}, but holds {outage!r}")
+    if not outage[-2] < outage[-1]:
+        raise ValueError(f"{name} holds {outage!r}, which must start before it stops")
+    slack = 1e-3 * (time[1] - time[0]) if len(time) > 1 else 0
+    start, stop = np.searchsorted(time + slack, outage[-2:])
+    return int(start), int(stop)

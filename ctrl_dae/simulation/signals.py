@@ -1,0 +1,59 @@
+"""Check time grids and sampled signals."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._checks import Array, real_array, shaped
+
+
+def time_grid(timepts: ArrayLike, dt: float) -> Array:
+    """Return increasing times, which in discrete time are one sample apart."""
+    time = real_array("timepts", timepts)
+    if time.ndim != 1 or len(time) == 0:
+        raise ValueError(
+            f"timepts has shape {time.shape} but must list the times of the samples, "
+            "such as numpy.linspace(0, 30, 301)"
+        )
+    steps = np.diff(time)
+    if (steps <= 0).any():
+        k = np.flatnonzero(steps <= 0)[0] + 1
+        raise ValueError(f"timepts must increase, but timepts[{k}] = {time[k]} does not; sort it")
+    if dt and len(steps):
+        period = float(steps.mean()) if dt is True else dt
+        drift = np.abs(time - time[0] - period * np.arange(len(time)))
+        off = drift > 1e-3 * period + 4 * np.spacing(np.abs(time).max())
+        if off.any():
+            k = np.flatnonzero(off)[0]
+            raise ValueError(
+                f"timepts does not match the model's dt={dt}: timepts[{k}] is {time[k]:.10g}, not "
+                f"{time[0] + k * period:.10g}; use dt * numpy.arange(T), or change the model's dt"
+            )
+    return time
+
+
+def signal(
+    name: str, value: ArrayLike | None, rows: int, length: int, *, missing: bool = False
+) -> Array:
+    """Return a signal as (rows, length). A number is a constant, and None is zero."""
+    array = real_array(name, 0.0 if value is None else value, missing=missing)
+    if array.ndim == 0 or (rows == 0 and array.size == 0):
+        return np.full((rows, length), array if rows else 0.0)
+    if rows == 1 and array.shape == (length,):
+        return array[None]
+    return shaped(name, array, (rows, length), meaning="a row a channel and a column a time")
+
+
+def sample_indices(name: str, time: Array, wanted: ArrayLike) -> NDArray[Any]:
+    """Return the positions in `time` of the `wanted` times, which may be off by rounding."""
+    times = np.atleast_1d(real_array(name, wanted))
+    nearest = np.searchsorted((time[1:] + time[:-1]) / 2, times)
+    tolerance = 1e-3 * np.diff(time).min() if len(time) > 1 else 0
+    off = np.abs(time[nearest] - times) > tolerance
+    if off.any():
+        raise ValueError(
+            f"{name} holds {times[off][0]:g}, which is not among the sample times; "
+            f"the nearest is {time[nearest[off][0]]:g}"
+        )
+    return nearest
