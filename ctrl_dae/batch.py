@@ -70,11 +70,17 @@ class Batch:
             Z[self.nodes.slot[listeners], : 2 * theta.shape[1]] = np.tile(own, 2)
         return state
 
-    def evaluate(self, state: Array, u: Array, y: Array, *, prepared: bool = False) -> Array:
-        """Return the derivative or next state; if `prepared`, use `nodes.signals` as it stands."""
+    def evaluate(
+        self, state: Array, u: Array, y: Array, *, shared: bool = True, own: bool = True
+    ) -> Array:
+        """Return the derivative or next state, from the law's `shared` part and the nodes' `own`.
+
+        The shared part leaves `nodes.signals`, which the nodes read. Entries of `u` past the
+        model's inputs are ignored.
+        """
         new, m = np.zeros(len(state)), len(self.nodes.slot)
         arguments = (self.equations.kernels, self.nodes, self.layout)
-        compiled(evaluate)(*arguments, state, u, y, 0, not prepared, 0, m, new)
+        compiled(evaluate)(*arguments, state, u, y, 0, shared, 0, m * own, new)
         return new
 
     def with_losses(self, **fields: NDArray[Any]) -> Batch:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -134,6 +134,15 @@ class SensorGraph:
             raise ValueError(
                 f"{node!r} is not a sensing node; choose from {listing(self.nodes)}"
             ) from None
+
+    def _indices(self, argument: str, nodes: Iterable[Hashable]) -> list[int]:
+        """Return the positions of the `nodes` that a user gave as `argument`."""
+        if isinstance(nodes, str) or not isinstance(nodes, Iterable):
+            raise TypeError(f"{argument} must be a list of node labels, such as [{self.nodes[0]!r}]")
+        try:
+            return [self.index(node) for node in nodes]
+        except ValueError as error:
+            raise ValueError(f"{argument}: {error}") from None
 
     def to_networkx(self) -> nx.DiGraph:
         """Return the graph with its balanced weights, u → v meaning that v hears u."""

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ._checks import Array, real_array, shaped
 from ._jit import large_kernel
+from .errors import finite_inputs, overflow
 from .model import SourceModel, require_state_output, system_matrices, timebase
 
 
@@ -23,8 +24,12 @@ class LinearSource(ct.NonlinearIOSystem):
         super().__init__(self._update, None, **keywords)
 
     def _update(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        p = self.B.shape[1]
-        return self.A @ x + self.B @ u[:p] + u[p:]
+        p, u = self.B.shape[1], finite_inputs(self, t, u)
+        with np.errstate(over="ignore", invalid="ignore"):
+            new = self.A @ x + self.B @ u[:p] + u[p:]
+        if not np.isfinite(new).all():
+            raise overflow(self.name, t)
+        return new
 
 
 def create_source_iosystem(
@@ -32,7 +37,7 @@ def create_source_iosystem(
     B: ArrayLike | None = None,
     dt: float = 0,
     *,
-    name: str = "source",
+    name: str | None = None,
     inputs: list[str] | None = None,
     outputs: list[str] | None = None,
 ) -> ct.NonlinearIOSystem:

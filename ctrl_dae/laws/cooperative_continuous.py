@@ -112,14 +112,14 @@ def identify(
     absorb(now, v, learning / window, learning / span, False, new)
     for k in range(q + n):  # until then, the mean follows the samples
         new.mean[k] += (1 - learning) * rate * (v[k] - now.mean[k])
-    fit(now, now.theta, rate * window, law.a_bound, law.b_bound, new.theta)
+    fit(now, v, now.theta, rate * window, law.a_bound, law.b_bound, new)
 
     c, theta, trust = n + n * q, matrix(message, n, n, q), fade_in(rate * age - RESIDUAL_DELAY)
     for r in range(n):
         for k in range(q):
             theta[r, k] = now.theta[r, k]
             new.theta[r, k] = learning * rate * (new.theta[r, k] - theta[r, k])
-            new.anchor[r, k] = (theta[r, k] - now.anchor[r, k]) / law.memory
+            new.anchor[r, k] = learning * rate * (new.anchor[r, k] - now.anchor[r, k])
         slope = acceleration[r] - predict(nodes, theta, speed, r)
         residual = speed[r] - predict(nodes, theta, filtered, r) + 2 * slope / rate
         message[r], message[c + r], message[c + n + r] = y[r], trust * residual, trust * slope

@@ -109,7 +109,7 @@ def identify(
     samples = max(1.0, min(present.age[0], law.memory))
     if complete:
         absorb(now, v, 1 / samples, 1 / max(1.0, present.age[0]), True, new)
-        fit(new, now.theta, samples, law.a_bound, law.b_bound, new.theta)
+        fit(new, v, now.theta, samples, law.a_bound, law.b_bound, new)
 
     c, theta, heard = n + n * q, matrix(message, n, n, q), 0.0
     for r in range(n):
@@ -117,7 +117,6 @@ def identify(
         for k in range(q):
             theta[r, k] = new.theta[r, k]
             offset -= theta[r, k] * new.mean[k]
-            new.anchor[r, k] += (theta[r, k] - now.anchor[r, k]) / law.memory
         expected = predict(nodes, theta, past.phi, r) + offset
         measured, before = not np.isnan(message[r]), past.residual[r]
         observed = measured and past.measured[r] > 0.5

@@ -8,10 +8,12 @@ leaves unexplained. From the running mean and covariance S of the samples, each 
 
 projected onto the model's bounds. Centring removes offsets, and the ridge carries the units, so
 neither matters. The ridge is a prior worth at most one sample, and vanishes with the residual, so
-clean data are fitted exactly. The anchor is a slow copy of θ and the spread is a long-run variance:
-when the excitation stops and S fades, they keep what was learnt.
+clean data are fitted exactly. The spread is a long-run variance, and each column of the anchor
+follows θ as fast as its regressor brings news. When the excitation stops and S fades, these two
+keep what was learnt.
 """
 
+import math
 from typing import NamedTuple
 
 from .._checks import Array
@@ -67,29 +69,53 @@ def absorb(
 
 @large_kernel
 def fit(
-    data: Regression, last: Array, samples: float, a_bound: float, b_bound: float, theta: Array
+    data: Regression,
+    v: Array,
+    last: Array,
+    samples: float,
+    a_bound: float,
+    b_bound: float,
+    new: Regression,
 ) -> None:
-    """Write the solution to `theta`, taking the residual variance from the `last` one."""
-    (n, q), S = theta.shape, data.covariance
-    normal, change = matrix(scratch(q * q), 0, q, q), scratch(q)
+    """Write θ and the anchor for one sample later to `new`; the `last` θ gives the residual."""
+    (n, q), S = last.shape, data.covariance
+    normal, change, news = matrix(scratch(q * q), 0, q, q), scratch(q), scratch(q)
+    for a in range(q):  # the share of the latest sample in each regressor's variance; −1 if none
+        news[a] = -1.0
+        if data.spread[a] > (RESOLUTION * data.mean[a]) ** 2:
+            news[a] = (v[a] - data.mean[a]) ** 2 / (samples * max(S[a, a], data.spread[a]))
     for r in range(n):
-        residual = S[q + r, q + r]
+        # Let go of an anchor that explains the data worse than the nominal model does.
+        misfit, scale = _residual(S, data.anchor, r), max(S[q + r, q + r], data.spread[q + r])
+        for a in range(q):
+            new.anchor[r, a] = data.anchor[r, a] * (scale / misfit if misfit > scale >= 0 else 1.0)
+        residual, spread = _residual(S, last, r), data.spread[q + r]
+        prior = max((residual / spread if residual < spread else 1.0) / samples, 1e-14)
         for a in range(q):
             change[a] = S[a, q + r]
-            residual -= 2 * last[r, a] * S[a, q + r]
             for b in range(q):
                 normal[a, b] = S[a, b]
-                change[a] -= S[a, b] * data.anchor[r, b]
-                residual += last[r, a] * S[a, b] * last[r, b]
-        unexplained = residual / data.spread[q + r] if data.spread[q + r] > 0 else 1.0
-        prior = max(min(unexplained, 1.0) / samples, 1e-14)
-        for a in range(q):
-            if data.spread[a] > (RESOLUTION * data.mean[a]) ** 2:
-                normal[a, a] += prior * data.spread[a] + 1e-10 * S[a, a]
-            else:
-                normal[a, a] = 0.0
+                change[a] -= S[a, b] * new.anchor[r, b]
+            # The exponential holds back a regressor that has only just begun to move.
+            ridge = prior * data.spread[a] * math.exp(min(news[a], 200.0)) + 1e-10 * S[a, a]
+            normal[a, a] = S[a, a] + ridge if news[a] >= 0 else 0.0
         solve_symmetric(normal, change)
         for a in range(q):
-            theta[r, a] = data.anchor[r, a] + change[a]
-    clip_singular_values(theta, 0, n, a_bound)
-    clip_singular_values(theta, n, q, b_bound)
+            new.theta[r, a] = new.anchor[r, a] + change[a]
+    clip_singular_values(new.theta, 0, n, a_bound)
+    clip_singular_values(new.theta, n, q, b_bound)
+    for r in range(n):
+        for a in range(q):
+            new.anchor[r, a] += min(max(news[a], 0.0), 1.0) * (new.theta[r, a] - new.anchor[r, a])
+
+
+@large_kernel
+def _residual(S: Array, theta: Array, r: int) -> float:
+    """Return the variance of d − θ φ in row r."""
+    q = theta.shape[1]
+    total = S[q + r, q + r]
+    for a in range(q):
+        total -= 2 * theta[r, a] * S[a, q + r]
+        for b in range(q):
+            total += theta[r, a] * S[a, b] * theta[r, b]
+    return max(total, 0.0)

@@ -95,8 +95,9 @@ class NetworkResponse:
         It stands for constant offsets and slow disturbances, and is zero in the paper's laws.
         """
         n, p = self.net.model.nstates, self.net.model.ninputs
-        columns = self._model_columns[:, :, n * (n + p) :].transpose(1, 2, 0)
-        return columns if columns.shape[1] else np.zeros(self.estimates.shape)
+        if "offset" not in self.net._equations.extras:
+            return np.zeros(self.estimates.shape)
+        return self._model_columns[:, :, n * (n + p) : n * (n + p + 1)].transpose(1, 2, 0)
 
     @cached_property
     def excitation(self) -> Array:
@@ -151,24 +152,3 @@ class NetworkResponse:
     def __repr__(self) -> str:
         span = f" from {self.time[0]:g} to {self.time[-1]:g}" if len(self.time) else ""
         return f"<NetworkResponse: {len(self.nodes)} nodes at {len(self.time)} times{span}>"
-
-
-class SimulationError(RuntimeError):
-    """A run diverged, or became too stiff to finish.
-
-    Attributes
-    ----------
-    node : hashable
-        Label of the node at fault, which may be the source.
-    time : float
-        When it happened.
-    response : NetworkResponse
-        The results until then.
-    """
-
-    def __init__(self, message: str, node: Hashable, time: float, response: NetworkResponse):
-        super().__init__(message)
-        self.node, self.time, self.response = node, time, response
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (str(self), self.node, self.time, self.response)

@@ -58,9 +58,7 @@ def select(
         samples = np.unique(sample_indices("record_times", time, times))
     shown, kept = None, np.arange(len(net.graph.nodes))
     if nodes is not None:
-        if isinstance(nodes, str) or not isinstance(nodes, Iterable):
-            raise TypeError(f"record_nodes must be a list of labels, such as [{nodes!r}]")
-        shown = np.array([net.graph.index(node) for node in nodes], dtype=int)
+        shown = np.array(net.graph._indices("record_nodes", nodes), dtype=int)
         kept = np.union1d(shown, net.graph.adjacency[shown].indices)
     if not len(samples) or not len(kept):
         raise ValueError("record_times and record_nodes may not be empty; None records all")

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from .._checks import Array
 from .._progress import progress_bar
+from ..errors import SimulationError
 from ..network import ObserverNetwork
 from .continuous import simulate_continuous
 from .discrete import simulate_discrete
 from .faults import PacketLoss
 from .general import simulate_general
 from .request import make_run
-from .response import NetworkResponse, SimulationError
+from .response import NetworkResponse
 from .run import Failure, Run, empty_record
 from .stepping import Solver
 
@@ -174,6 +175,6 @@ def conclude(
         f"at time t = {failure.time:g}, {subject} {failure.what}; {failure.remedy}. "
         "The results so far are in this error's .response",
         node,
-        float(failure.time),
+        failure.time,
         response,
     )

@@ -1,0 +1,49 @@
+"""The error of a run that cannot go on, and the guard by which blocks raise it."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ._checks import Array
+
+
+class SimulationError(RuntimeError):
+    """A run diverged, or became too stiff to finish.
+
+    Attributes
+    ----------
+    node : hashable
+        Label of the node at fault, which may be the source.
+    time : float
+        When it happened.
+    response : NetworkResponse or None
+        The results until then. None if python-control ran the simulation, or for a live node.
+    """
+
+    def __init__(self, message: str, node: Hashable, time: float, response: Any = None) -> None:
+        super().__init__(message)
+        self.node, self.time, self.response = node, float(time), response
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.node, self.time, self.response)
+
+
+def finite_inputs(block: ct.InputOutputSystem, t: float, u: Any) -> Array:
+    """Return `u` as floats. python-control would report a NaN in it as an algebraic loop."""
+    u = np.array(u, dtype=float, ndmin=1)
+    if not np.isfinite(u).all():
+        k = int(np.isfinite(u).argmin())
+        raise ValueError(
+            f"input {block.input_labels[k]} of {block.name} is {u[k]} at t = {t:g}; either the "
+            "block that feeds it diverged, or the data have a gap: fill it, or replay them with "
+            "network_response(measurements=...), which allows for gaps"
+        )
+    return u
+
+
+def overflow(node: Hashable, t: float) -> SimulationError:
+    """Describe a state that is no longer finite, which python-control would call a success."""
+    message = f"at time t = {t:g}, node {node!r} diverged; check the source's stability, and that "
+    return SimulationError(message + "of the network with certify(net)", node, t)
