@@ -14,6 +14,7 @@ messages that it hears (a bar):
 The slope cancels the lag of every hop, so a disturbance that is a ramp leaves no error.
 """
 
+import math
 from typing import NamedTuple
 
 from .._checks import Array
@@ -25,6 +26,8 @@ from .regression import LONG_RUN, absorb, fit, regression, regression_size
 #: The filters start at zero, wherever y does. The residual is used after the first of these many
 #: time constants; the regression, which would remember the transient, when it is below rounding.
 RESIDUAL_DELAY, REGRESSION_DELAY = 20.0, 40.0
+#: Forgotten in a time constant at rest: below what integrators resolve, but enough for root finders.
+FADE = 2e-7
 
 
 def equations(
@@ -35,7 +38,7 @@ def equations(
         ContinuousKernels(memory, a_bound, b_bound, rate),
         extras={"offset": n, "slope": n},
         shares_model=True,
-        identifier=regression_size(n, n + p) + 1 + 2 * (n + p),
+        identifier=regression_size(n, n + p) + 2 + 2 * (n + p),
         max_step=2 / rate,
     )
 
@@ -92,34 +95,41 @@ def identify(
     """Write the identifier's `message`, and the derivative of its `row` to `change`."""
     (n, q), rate = sizes(nodes), law.rate
     now, new = regression(row, n, q), regression(change, n, q)
-    age, filtered, speed = now.rest[0], now.rest[1 : 1 + q], now.rest[1 + q :]
-    new.rest[0] = 1 - age / (LONG_RUN * law.memory)
+    warmth, age = now.rest[0], now.rest[1]
+    filtered, lead = now.rest[2 : 2 + q], now.rest[2 + q :]  # φf and φf' / κ
 
-    phi, v, acceleration = scratch(q), scratch(q + n), new.rest[1 + q :]
+    # Both clocks saturate, so that the network has equilibria.
+    elapsed = -10 * math.log(max(1 - warmth, 1e-9))
+    trust, learning = fade_in(elapsed - RESIDUAL_DELAY), fade_in(elapsed - REGRESSION_DELAY)
+    new.rest[0], new.rest[1] = rate / 10 * (1 - warmth), 1 - age / (LONG_RUN * law.memory)
+
+    phi, v, speed, lead_change = scratch(q), scratch(q + n), new.rest[2:], new.rest[2 + q :]
     stack(nodes, y, u, phi)
     for k in range(q):
-        new.rest[1 + k] = speed[k]
-        acceleration[k] = rate * (rate * (phi[k] - filtered[k]) - 2 * speed[k])
+        speed[k] = rate * lead[k]
+        lead_change[k] = rate * (phi[k] - filtered[k] - 2 * lead[k])
         v[k] = filtered[k]
     for r in range(n):
         v[q + r] = speed[r]
         for k in range(q):
             v[q + r] -= nodes.nominal[r, k] * filtered[k]
 
-    learning = fade_in(rate * age - REGRESSION_DELAY)
     span = max(age - REGRESSION_DELAY / rate, 0.0) + 1 / rate
     window = min(span, law.memory)
     absorb(now, v, learning / window, learning / span, False, new)
-    for k in range(q + n):  # until then, the mean follows the samples
+    for k in range(q + n):  # until then, the mean follows the samples and the rest stays zero
         new.mean[k] += (1 - learning) * rate * (v[k] - now.mean[k])
-    fit(now, v, now.theta, rate * window, law.a_bound, law.b_bound, new)
+        new.spread[k] -= (1 - learning) * rate * now.spread[k]
+        for j in range(q + n):
+            new.covariance[k, j] -= (1 - learning) * rate * now.covariance[k, j]
+    fit(now, v, now.theta, rate * window, FADE, law.a_bound, law.b_bound, new)
 
-    c, theta, trust = n + n * q, matrix(message, n, n, q), fade_in(rate * age - RESIDUAL_DELAY)
+    c, theta = n + n * q, matrix(message, n, n, q)
     for r in range(n):
         for k in range(q):
             theta[r, k] = now.theta[r, k]
-            new.theta[r, k] = learning * rate * (new.theta[r, k] - theta[r, k])
-            new.anchor[r, k] = learning * rate * (new.anchor[r, k] - now.anchor[r, k])
-        slope = acceleration[r] - predict(nodes, theta, speed, r)
+            new.theta[r, k] = rate * (new.theta[r, k] - theta[r, k])
+            new.anchor[r, k] = rate * (new.anchor[r, k] - now.anchor[r, k])
+        slope = rate * lead_change[r] - predict(nodes, theta, speed, r)
         residual = speed[r] - predict(nodes, theta, filtered, r) + 2 * slope / rate
         message[r], message[c + r], message[c + n + r] = y[r], trust * residual, trust * slope

@@ -20,7 +20,10 @@ from .._checks import Array
 from .._jit import kernel, large_kernel, matrix, scratch
 from .base import Equations
 from .observer import Nodes, average, is_lost, observe, predict, sizes, stack
-from .regression import LONG_RUN, absorb, fit, regression, regression_size
+from .regression import LONG_RUN, RESOLUTION, REST, absorb, fit, regression, regression_size
+
+#: Forgotten in a sample at rest: as little as a root finder can still see.
+FADE = 1e-11
 
 
 def equations(n: int, p: int, memory: float, a_bound: float, b_bound: float) -> Equations:
@@ -38,7 +41,7 @@ class History(NamedTuple):
 
     age: Array  # (1,) transitions seen, saturating
     phi: Array  # the last [y; u], with predictions for missing channels
-    measured: Array  # 1 where the last y was there
+    missing: Array  # 1 where the last y was missing
     residual: Array  # the last r
     product: Array  # running mean of r r⁻
     power: Array  # running mean of (r² + r⁻²) / 2, which keeps |ρ| ≤ 1
@@ -47,8 +50,8 @@ class History(NamedTuple):
 @kernel
 def history(rest: Array, n: int, q: int) -> History:
     at = 1 + q
-    measured, residual = rest[at : at + n], rest[at + n : at + 2 * n]
-    return History(rest, rest[1:at], measured, residual, rest[at + 2 * n :], rest[at + 3 * n :])
+    missing, residual = rest[at : at + n], rest[at + n : at + 2 * n]
+    return History(rest, rest[1:at], missing, residual, rest[at + 2 * n :], rest[at + 3 * n :])
 
 
 class DiscreteKernels(NamedTuple):
@@ -101,15 +104,17 @@ def identify(
     for k in range(q):
         v[k] = past.phi[k]
     for r in range(n):
-        complete = complete and past.measured[r] > 0.5 and not np.isnan(message[r])
+        complete = complete and past.missing[r] < 0.5 and not np.isnan(message[r])
         v[q + r] = message[r]
         for k in range(q):
             v[q + r] -= nodes.nominal[r, k] * past.phi[k]
-    present.age[0] += complete - past.age[0] / (LONG_RUN * law.memory)
-    samples = max(1.0, min(present.age[0], law.memory))
+    # The first step has no past. What it absorbs is unused, and the next sample replaces it.
+    age, started = max(1.0, past.age[0]), past.age[0] > 0.5
+    samples = min(age, law.memory)
+    present.age[0] += (1 - past.age[0] / (LONG_RUN * law.memory)) * (complete or not started)
     if complete:
-        absorb(now, v, 1 / samples, 1 / max(1.0, present.age[0]), True, new)
-        fit(new, v, now.theta, samples, law.a_bound, law.b_bound, new)
+        absorb(now, v, 1 / samples, 1 / age, True, new)
+        fit(new, v, now.theta, samples, FADE, law.a_bound, law.b_bound, new)
 
     c, theta, heard = n + n * q, matrix(message, n, n, q), 0.0
     for r in range(n):
@@ -117,18 +122,23 @@ def identify(
         for k in range(q):
             theta[r, k] = new.theta[r, k]
             offset -= theta[r, k] * new.mean[k]
+        offset *= present.age[0] > 1.5
         expected = predict(nodes, theta, past.phi, r) + offset
         measured, before = not np.isnan(message[r]), past.residual[r]
-        observed = measured and past.measured[r] > 0.5
-        residual = message[r] - expected
+        observed = measured and past.missing[r] < 0.5
+        residual = (message[r] - expected) * started
+        power = (residual**2 + before**2) / 2
         if observed:
             present.product[r] += (residual * before - past.product[r]) / samples
-            present.power[r] += ((residual**2 + before**2) / 2 - past.power[r]) / samples
-        rho = present.product[r] / present.power[r] if present.power[r] > 0 else 0.0
+            present.power[r] += (power - past.power[r]) / samples
+        rho = 0.0
+        if present.power[r] > (RESOLUTION * expected) ** 2:
+            rho = present.product[r] / present.power[r]
+            rho *= min(power / present.power[r] / REST, 1.0) if observed else 1.0
         residual = residual if observed else rho * before
         message[c + r], message[c + n + r], message[c + 2 * n + r] = offset + residual, residual, rho
         present.phi[r] = message[r] if measured else expected + residual
-        present.measured[r], present.residual[r] = measured, residual
+        present.missing[r], present.residual[r] = not measured, residual
         heard += measured
     for k in range(n, q):
         present.phi[k] = u[k - n]

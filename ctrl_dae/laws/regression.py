@@ -10,7 +10,8 @@ projected onto the model's bounds. Centring removes offsets, and the ridge carri
 neither matters. The ridge is a prior worth at most one sample, and vanishes with the residual, so
 clean data are fitted exactly. The spread is a long-run variance, and each column of the anchor
 follows θ as fast as its regressor brings news. When the excitation stops and S fades, these two
-keep what was learnt.
+keep what was learnt. With all data at rest, θ holds, but for an imperceptible fade that
+makes the equilibrium for a constant input unique and regular, so root finders reach it.
 """
 
 import math
@@ -24,6 +25,8 @@ from .small_matrices import clip_singular_values, solve_symmetric
 LONG_RUN = 1000.0
 #: A regressor that varies less than this, relative to its size, holds only rounding.
 RESOLUTION = 1e-11
+#: Data are at rest when they move less than this, relative to their variance.
+REST = 1e-6
 
 
 class Regression(NamedTuple):
@@ -73,40 +76,49 @@ def fit(
     v: Array,
     last: Array,
     samples: float,
+    fade: float,
     a_bound: float,
     b_bound: float,
     new: Regression,
 ) -> None:
-    """Write θ and the anchor for one sample later to `new`; the `last` θ gives the residual."""
+    """Write θ and the anchor for one sample later to `new`; the `last` θ gives the residual.
+
+    `fade` is the share of them that a sample at rest forgets.
+    """
     (n, q), S = last.shape, data.covariance
     normal, change, news = matrix(scratch(q * q), 0, q, q), scratch(q), scratch(q)
+    anchor, moving = matrix(scratch(n * q), 0, n, q), 0.0
     for a in range(q):  # the share of the latest sample in each regressor's variance; −1 if none
         news[a] = -1.0
         if data.spread[a] > (RESOLUTION * data.mean[a]) ** 2:
             news[a] = (v[a] - data.mean[a]) ** 2 / (samples * max(S[a, a], data.spread[a]))
+        moving = min(max(moving, samples * news[a] / REST - 1), 1.0)
     for r in range(n):
         # Let go of an anchor that explains the data worse than the nominal model does.
         misfit, scale = _residual(S, data.anchor, r), max(S[q + r, q + r], data.spread[q + r])
         for a in range(q):
-            new.anchor[r, a] = data.anchor[r, a] * (scale / misfit if misfit > scale >= 0 else 1.0)
+            anchor[r, a] = data.anchor[r, a] * (scale / misfit if misfit > scale >= 0 else 1.0)
         residual, spread = _residual(S, last, r), data.spread[q + r]
         prior = max((residual / spread if residual < spread else 1.0) / samples, 1e-14)
         for a in range(q):
             change[a] = S[a, q + r]
             for b in range(q):
                 normal[a, b] = S[a, b]
-                change[a] -= S[a, b] * new.anchor[r, b]
+                change[a] -= S[a, b] * anchor[r, b]
             # The exponential holds back a regressor that has only just begun to move.
             ridge = prior * data.spread[a] * math.exp(min(news[a], 200.0)) + 1e-10 * S[a, a]
             normal[a, a] = S[a, a] + ridge if news[a] >= 0 else 0.0
         solve_symmetric(normal, change)
         for a in range(q):
-            new.theta[r, a] = new.anchor[r, a] + change[a]
+            new.theta[r, a] = anchor[r, a] + change[a]
     clip_singular_values(new.theta, 0, n, a_bound)
     clip_singular_values(new.theta, n, q, b_bound)
     for r in range(n):
         for a in range(q):
-            new.anchor[r, a] += min(max(news[a], 0.0), 1.0) * (new.theta[r, a] - new.anchor[r, a])
+            theta = new.theta[r, a]
+            anchor[r, a] += min(max(news[a], 0.0), 1.0) * (theta - anchor[r, a])
+            new.theta[r, a] = moving * theta + (1 - moving) * (1 - fade) * last[r, a]
+            new.anchor[r, a] = moving * anchor[r, a] + (1 - moving) * (1 - fade) * data.anchor[r, a]
 
 
 @large_kernel
