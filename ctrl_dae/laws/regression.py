@@ -86,13 +86,20 @@ def fit(
     `fade` is the share of them that a sample at rest forgets.
     """
     (n, q), S = last.shape, data.covariance
-    normal, change, news = matrix(scratch(q * q), 0, q, q), scratch(q), scratch(q)
-    anchor, moving = matrix(scratch(n * q), 0, n, q), 0.0
-    for a in range(q):  # the share of the latest sample in each regressor's variance; −1 if none
-        news[a] = -1.0
-        if data.spread[a] > (RESOLUTION * data.mean[a]) ** 2:
-            news[a] = (v[a] - data.mean[a]) ** 2 / (samples * max(S[a, a], data.spread[a]))
-        moving = min(max(moving, samples * news[a] / REST - 1), 1.0)
+    normal, anchor = matrix(scratch(q * q), 0, q, q), matrix(scratch(n * q), 0, n, q)
+    change, news, moving, onset = scratch(q), scratch(q + n), 0.0, 0.0
+    for a in range(q + n):
+        rounding = (RESOLUTION * data.mean[a]) ** 2 + 1e-300
+        variance = max(S[a, a], data.spread[a], rounding)
+        news[a] = (v[a] - data.mean[a]) ** 2 / (samples * variance)  # the latest sample's share
+        onset = max(onset, news[a])
+        if data.spread[a] <= rounding:
+            news[a] = -1.0
+        elif a < q:
+            moving = max(moving, min(samples * news[a] / REST - 1, 1.0))
+    # In continuous time a signal can outgrow the filters, as any does that has just begun to move.
+    # Its scale is then unknown, so wait.
+    moving *= math.exp(min(1 - onset, 0.0))
     for r in range(n):
         # Let go of an anchor that explains the data worse than the nominal model does.
         misfit, scale = _residual(S, data.anchor, r), max(S[q + r, q + r], data.spread[q + r])
@@ -105,8 +112,7 @@ def fit(
             for b in range(q):
                 normal[a, b] = S[a, b]
                 change[a] -= S[a, b] * anchor[r, b]
-            # The exponential holds back a regressor that has only just begun to move.
-            ridge = prior * data.spread[a] * math.exp(min(news[a], 200.0)) + 1e-10 * S[a, a]
+            ridge = prior * data.spread[a] + 1e-10 * S[a, a]
             normal[a, a] = S[a, a] + ridge if news[a] >= 0 else 0.0
         solve_symmetric(normal, change)
         for a in range(q):
