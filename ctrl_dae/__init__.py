@@ -1,5 +1,6 @@
 """Distributed adaptive estimation for python-control."""
 
+from .analysis import *
 from .blocks import NetworkIOSystem, create_network_iosystem, create_observer_iosystem
 from .errors import SimulationError
 from .graph import SensorGraph, cyclic_graph, path_graph, star_graph

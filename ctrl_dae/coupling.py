@@ -34,6 +34,12 @@ def components(adjacency: sparse.csr_array, connection: str = "strong") -> Itera
         yield from np.split(grouped, np.flatnonzero(np.diff(labels[grouped])) + 1)
 
 
+def on_loops(adjacency: sparse.csr_array) -> NDArray[np.bool_]:
+    """Mark the nodes that lie on a loop."""
+    _, labels = csgraph.connected_components(adjacency, connection="strong")
+    return np.bincount(labels)[labels] > 1
+
+
 def stability_margin(eigenvalues: NDArray[Any], dt: float) -> Array:
     """Return how far inside the stable region the eigenvalues along the last axis all are."""
     return 1 - np.abs(eigenvalues).max(axis=-1) if dt else -eigenvalues.real.max(axis=-1)
