@@ -1,13 +1,66 @@
 """Distributed adaptive estimation for python-control."""
 
-from .analysis import *
+from .analysis import (
+    Certificate,
+    PaperConstants,
+    TrackingBounds,
+    certify,
+    coupling_operator,
+    design_observer,
+    paper_constants,
+    robust_radius,
+    tracking_bounds,
+)
 from .blocks import NetworkIOSystem, create_network_iosystem, create_observer_iosystem
 from .errors import SimulationError
 from .graph import SensorGraph, cyclic_graph, path_graph, star_graph
 from .laws import CooperativeLaw, LyapunovLaw, NormalizedGradientLaw
 from .model import SourceModel
 from .network import ObserverNetwork
+from .plotting import graph_plot, monte_carlo_plot, network_response_plot, tracking_bounds_plot
+from .readers import Log, read_graph, read_log
+from .runtime import SensorNode, mpi_response
 from .simulation import NetworkResponse, network_response
 from .source import create_source_iosystem
+from .verification import MonteCarloResult, monte_carlo
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Certificate",
+    "CooperativeLaw",
+    "Log",
+    "LyapunovLaw",
+    "MonteCarloResult",
+    "NetworkIOSystem",
+    "NetworkResponse",
+    "NormalizedGradientLaw",
+    "ObserverNetwork",
+    "PaperConstants",
+    "SensorGraph",
+    "SensorNode",
+    "SimulationError",
+    "SourceModel",
+    "TrackingBounds",
+    "certify",
+    "coupling_operator",
+    "create_network_iosystem",
+    "create_observer_iosystem",
+    "create_source_iosystem",
+    "cyclic_graph",
+    "design_observer",
+    "graph_plot",
+    "monte_carlo",
+    "monte_carlo_plot",
+    "mpi_response",
+    "network_response",
+    "network_response_plot",
+    "paper_constants",
+    "path_graph",
+    "read_graph",
+    "read_log",
+    "robust_radius",
+    "star_graph",
+    "tracking_bounds",
+    "tracking_bounds_plot",
+]

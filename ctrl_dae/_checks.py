@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[np.float64]
 
 
-def real_array(name: str, value: ArrayLike, *, missing: bool = False) -> Array:
-    """Return a finite float copy of `value`; with `missing`, NaN is let through."""
+def real_array(name: str, value: ArrayLike, *, missing: bool = False, finite: bool = True) -> Array:
+    """Return a float copy of `value`, which must be `finite`; with `missing`, NaN is let through."""
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
@@ -26,7 +26,7 @@ def real_array(name: str, value: ArrayLike, *, missing: bool = False) -> Array:
     if np.ma.is_masked(value):
         array[np.ma.getmaskarray(value)] = np.nan
     bad = np.isinf(array) if missing else ~np.isfinite(array)
-    if bad.any():
+    if finite and bad.any():
         where = tuple(np.argwhere(bad)[0].tolist())
         place = f"{name}{list(where)}" if where else name
         raise ValueError(f"{place} is {array[where]}; replace NaN and infinity by finite numbers")

@@ -132,7 +132,7 @@ def assemble(
     """Build a batch from `arrays`, the fields of `Nodes` from `nominal` to `source_weight`."""
     nominal, H, first, sender, weight, source_weight = arrays
     (n, q), m = nominal.shape, len(source_weight)
-    width = n + n * q + sum(equations.extras.values())
+    width = equations.width(n, q - n)
     slot, identifiers = np.zeros(m, dtype=np.uint32), 0
     if equations.identifier:
         listens = source_weight > 0

@@ -138,11 +138,36 @@ class SensorGraph:
     def _indices(self, argument: str, nodes: Iterable[Hashable]) -> list[int]:
         """Return the positions of the `nodes` that a user gave as `argument`."""
         if isinstance(nodes, str) or not isinstance(nodes, Iterable):
-            raise TypeError(f"{argument} must be a list of node labels, such as [{self.nodes[0]!r}]")
+            raise TypeError(
+                f"{argument} must be a list of node labels, such as [{self.nodes[0]!r}]"
+            )
         try:
             return [self.index(node) for node in nodes]
         except ValueError as error:
             raise ValueError(f"{argument}: {error}") from None
+
+    def outward(self) -> SensorGraph:
+        """Return the graph with only the links that lead away from the source, rebalanced.
+
+        Averaging with nodes that are no nearer adds delay, and the loops can be unstable.
+        Without them, every network is stable and each node lags by just its hops.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> SensorGraph(nx.path_graph(3)).outward()
+        <SensorGraph: source 0; 0 → 1 (1), 1 → 2 (1)>
+        """
+        links, everyone = self.adjacency.tocoo(), np.arange(len(self.nodes))
+        away = links.data * (self.hops[links.col] < self.hops[links.row])
+        graph = object.__new__(SensorGraph)
+        graph._build(
+            (self.source, *self.nodes),
+            np.append(links.col + 1, 0 * everyone),
+            np.append(links.row, everyone) + 1,
+            np.append(away, self.source_weights),
+        )
+        return graph
 
     def to_networkx(self) -> nx.DiGraph:
         """Return the graph with its balanced weights, u → v meaning that v hears u."""
@@ -163,6 +188,10 @@ class SensorGraph:
 
     def __repr__(self) -> str:
         links = self.adjacency.nnz + np.count_nonzero(self.source_weights)
+        if links <= 12:  # small enough to read, as a shrunk counterexample is
+            edges = self.to_networkx().edges(data="weight")
+            listed = ", ".join(f"{u!r} → {v!r} ({weight:.3g})" for u, v, weight in edges)
+            return f"<SensorGraph: source {self.source!r}; {listed}>"
         return (
             f"<SensorGraph: source {self.source!r}, {len(self.nodes)} sensing nodes, "
             f"{links} links, at most {self.hops.max()} hops>"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -85,9 +84,6 @@ class ObserverNetwork:
         given = nominal if parameters is None else parameters
         theta = _per_node(prefix + "parameters", given, m, (n, n + p)) - nominal
         return x, self.law.admissible(self.model, theta)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def __repr__(self) -> str:
         return (

@@ -48,7 +48,9 @@ class Scenario:
             "source": create_source_iosystem(self.A0, self.B0, self.model.dt),
             "disturbance": self.disturbance,
             "initial_source": self.initial_source,
-            "initial_estimates": np.random.default_rng(seed).uniform(-1, 1, (len(net.graph.nodes), 2)),
+            "initial_estimates": np.random.default_rng(seed).uniform(
+                -1, 1, (len(net.graph.nodes), 2)
+            ),
             "initial_parameters": np.zeros((2, 3)),
         }
 

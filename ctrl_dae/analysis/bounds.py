@@ -68,7 +68,9 @@ class TrackingBounds:
         else:
             residual = np.outer(self.residual * np.linalg.norm(self._T, 2), np.ones(len(time)))
         m, decay = len(self.gain), sparse.diags_array(self._decay)
-        rate = decay @ (sparse.diags_array(self.hop_gain) @ net.graph.adjacency - sparse.eye_array(m))
+        rate = decay @ (
+            sparse.diags_array(self.hop_gain) @ net.graph.adjacency - sparse.eye_array(m)
+        )
         held = sparse.block_array([[rate, sparse.eye_array(m)], [None, 0 * decay]], format="csr")
         v = np.empty((m, len(time)))
         v[:, 0] = np.linalg.norm(error[:, :, 0] @ self._T.T, axis=1)
@@ -135,15 +137,22 @@ def tracking_bounds(
         residual, text = _worst_residual(net, state_bound, input_bound, disturbance_bound)
         assumptions.append(text)
     elif state_bound is not None or input_bound is not None or disturbance_bound:
-        raise ValueError("give either residual, or state_bound with the bounds on the other signals")
+        raise ValueError(
+            "give either residual, or state_bound with the bounds on the other signals"
+        )
     elif residual is not None:
-        residual = shaped("residual", real_array("residual", residual), (), (m,), meaning="one a node")
+        residual = shaped(
+            "residual", real_array("residual", residual), (), (m,), meaning="one a node"
+        )
         positive("residual", residual.min(), zero=True)
         assumptions.append(f"every residual stays within its bound (at most {residual.max():g})")
     rho = None if residual is None else np.broadcast_to(residual, m)
     T, gain = min(
         ((T, error_gain(problem, T, np.ones(m))) for T in comparison.norms(problem)),
-        key=lambda pair: (np.isinf(pair[1]).sum(), pair[1][pair[1] < math.inf].max(initial=0) * 1.0),
+        key=lambda pair: (
+            np.isinf(pair[1]).sum(),
+            pair[1][pair[1] < math.inf].max(initial=0) * 1.0,
+        ),
     )
     hop, decay = comparison.hop_gains(problem.A, problem.H, problem.a, problem.dt, T)
     hop = np.broadcast_to(np.where(hop < comparison.HUGE, hop, math.inf), m)
@@ -156,15 +165,22 @@ def tracking_bounds(
         )
     bound = None if rho is None else error_gain(problem, T, rho)
     T = T * np.linalg.norm(np.linalg.inv(T), 2)
-    return TrackingBounds(net, gain, hop, rho, bound, tuple(assumptions), T, np.broadcast_to(decay, m))
+    return TrackingBounds(
+        net, gain, hop, rho, bound, tuple(assumptions), T, np.broadcast_to(decay, m)
+    )
 
 
 def error_gain(problem: Problem, T: Array, residual: Array) -> Array:
     """Return the comparison system's equilibrium in the norm ‖T x‖, as a Euclidean bound."""
     m = len(problem.nodes)
-    gain, decay = (np.broadcast_to(x, m) for x in comparison.hop_gains(problem.A, problem.H, problem.a, problem.dt, T))
+    gain, decay = (
+        np.broadcast_to(x, m)
+        for x in comparison.hop_gains(problem.A, problem.H, problem.a, problem.dt, T)
+    )
     deaf = np.diff(problem.adjacency.indptr) == 0
-    lost = ~comparison.contraction(problem, T)[1] | (decay <= 0) | ((gain >= comparison.HUGE) & ~deaf)
+    lost = (
+        ~comparison.contraction(problem, T)[1] | (decay <= 0) | ((gain >= comparison.HUGE) & ~deaf)
+    )
     N = sparse.csr_array(sparse.diags_array(gain) @ problem.adjacency)
     v, good = np.full(m, math.inf), ~_downstream(problem.adjacency, lost)
     v[good] = solve_positive(N[good][:, good], np.linalg.cond(T) * residual[good] / decay[good])
@@ -190,7 +206,10 @@ def _downstream(adjacency: sparse.csr_array, marked: Any) -> Any:
     if not marked.any():
         return marked
     links = sparse.csr_matrix(adjacency.T)
-    return csgraph.dijkstra(links, indices=np.flatnonzero(marked), unweighted=True, min_only=True) < math.inf
+    return (
+        csgraph.dijkstra(links, indices=np.flatnonzero(marked), unweighted=True, min_only=True)
+        < math.inf
+    )
 
 
 def _worst_residual(net: ObserverNetwork, X: float, U: float | None, D: float) -> tuple[Array, str]:

@@ -116,7 +116,9 @@ def prove(problem: Problem) -> list[Witness]:
     for T in norms(problem):
         v, passed = contraction(problem, T)
         if (new := passed & left).any():
-            witnesses.append({"method": "comparison", "nodes": problem.nodes[new], "T": T, "v": v[new]})
+            witnesses.append(
+                {"method": "comparison", "nodes": problem.nodes[new], "T": T, "v": v[new]}
+            )
         left &= ~passed
         if not left.any():
             break

@@ -128,7 +128,9 @@ def robust_radius(
     low, high = 1e-9 * scale, scale
     if not holds(low):
         return 0.0
-    if not (problem.adjacency.nnz if method in ("paper", "lmi") else on_loops(problem.adjacency).any()):
+    if not (
+        problem.adjacency.nnz if method in ("paper", "lmi") else on_loops(problem.adjacency).any()
+    ):
         return math.inf
     while high < 1e12 * scale and holds(high):
         low, high = high, 4 * high
@@ -172,7 +174,9 @@ def _prove(problem: Problem, method: str, solver: lmi.Solver) -> Iterator[Witnes
         yield from _prove_by_component(problem, method, solver)
 
 
-def _prove_by_component(problem: Problem, method: str, solver: lmi.Solver) -> Iterator[Witness | Gap]:
+def _prove_by_component(
+    problem: Problem, method: str, solver: lmi.Solver
+) -> Iterator[Witness | Gap]:
     left = on_loops(problem.adjacency)
     if not left.all():
         yield _checked(problem, {"method": "acyclic", "nodes": problem.nodes[~left]})

@@ -20,7 +20,11 @@ from .problem import Problem, Undecided
 
 
 def design_observer(
-    graph: SensorGraph, model: SourceModel, law: Law | None = None, *, bandwidth: float | None = None
+    graph: SensorGraph,
+    model: SourceModel,
+    law: Law | None = None,
+    *,
+    bandwidth: float | None = None,
 ) -> Array:
     """Return an observer matrix that is certified, and keeps the worst node's error gain small.
 
@@ -50,7 +54,9 @@ def design_observer(
     """
     net = ObserverNetwork(graph, model, law)
     if math.isinf(model.a_bound):
-        raise ValueError("model has an infinite a_bound, for which nothing can be designed; give one")
+        raise ValueError(
+            "model has an infinite a_bound, for which nothing can be designed; give one"
+        )
     if model.dt and bandwidth is not None:
         raise ValueError(f"bandwidth is for continuous time, but dt={model.dt}; leave it out")
     limit = net.law.bandwidth(model) if bandwidth is None else positive("bandwidth", bandwidth)
@@ -93,7 +99,9 @@ def _minimise(cost: Callable[[Array], float], start: Array, limit: float, dt: fl
 
     simplex = start.ravel() / limit + 0.05 * np.eye(start.size + 1, start.size, -1)
     options = {"initial_simplex": simplex, "maxfev": 1000, "adaptive": start.size > 1}
-    result = optimize.minimize(lambda x: cost(matrix(x)), simplex[0], method="Nelder-Mead", options=options)
+    result = optimize.minimize(
+        lambda x: cost(matrix(x)), simplex[0], method="Nelder-Mead", options=options
+    )
     return matrix(result.x)
 
 

@@ -39,7 +39,11 @@ def prove_paper(problem: Problem, solver: Solver) -> Witness:
 
     m, (C, a, unit) = len(problem.nodes), _scaled(problem, problem.operator())
     eye, Am = picos.I(len(problem.A)), picos.Constant(problem.adjacency.toarray())
-    P_L, tau, t = picos.SymmetricVariable("P", m), picos.RealVariable("tau"), picos.RealVariable("t")
+    P_L, tau, t = (
+        picos.SymmetricVariable("P", m),
+        picos.RealVariable("tau"),
+        picos.RealVariable("t"),
+    )
     P, identity = P_L @ eye, picos.I(C.shape[0])  # in picos, @ is the Kronecker product
     nominal = C.T * P * C - P if problem.dt else C.T * P + P * C
     constraints = [nominal << -(tau + t) * identity, P_L >> t * picos.I(m), P_L << picos.I(m)]
@@ -85,7 +89,11 @@ def prove_lmi(problem: Problem, solver: Solver, kronecker: bool | None = None) -
     eye, Am = picos.I(len(problem.A)), picos.Constant(problem.adjacency.toarray())
     core, t = picos.SymmetricVariable("P", m if kronecker else M.shape[0]), picos.RealVariable("t")
     P = core @ eye if kronecker else core
-    D = picos.diag(picos.RealVariable("D", m)) if problem.varying else picos.SymmetricVariable("D", m)
+    D = (
+        picos.diag(picos.RealVariable("D", m))
+        if problem.varying
+        else picos.SymmetricVariable("D", m)
+    )
     top = (M.T * P * M - P if problem.dt else M.T * P + P * M) + a * (Am.T * D * Am) @ eye
     side = a**0.5 * (P * M if problem.dt else P)
     corner = a * P - D @ eye if problem.dt else -D @ eye
@@ -94,7 +102,11 @@ def prove_lmi(problem: Problem, solver: Solver, kronecker: bool | None = None) -
         core >> t * picos.I(core.shape[0]),
         picos.trace(P) + picos.trace(D) <= M.shape[0],
     ]
-    return {"method": "lmi", "nodes": problem.nodes, **_solve(t, constraints, {"P": P, "D": D}, solver)}
+    return {
+        "method": "lmi",
+        "nodes": problem.nodes,
+        **_solve(t, constraints, {"P": P, "D": D}, solver),
+    }
 
 
 def lmi_margin(problem: Problem, witness: Witness) -> float:

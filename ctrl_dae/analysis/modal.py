@@ -62,7 +62,9 @@ def uncertain_eigenvalues(M: NDArray[Any]) -> tuple[NDArray[Any], Array]:
     alignment = np.maximum(np.abs(np.sum(left.conj() * right, axis=0)), 1e-300)
     rounding = 10 * len(M) * np.finfo(float).eps
     defective = rounding ** (1 / max(1, np.count_nonzero(alignment < 1e-6)))
-    error = np.where(alignment < 1e-6, np.minimum(rounding / alignment, defective), rounding / alignment)
+    error = np.where(
+        alignment < 1e-6, np.minimum(rounding / alignment, defective), rounding / alignment
+    )
     return values, error * np.abs(M).sum(axis=1).max()
 
 
@@ -95,14 +97,21 @@ def prove(problem: Problem) -> Witness:
     for value, M, load in zip(values, *modes(problem, values, error), strict=True):
         radius = stability_radius(M, problem.dt)
         if not load < radius:
-            reach = f"is certain only up to a = {radius / abs(value):.4g}" if radius else "is unstable"
+            reach = (
+                f"is certain only up to a = {radius / abs(value):.4g}" if radius else "is unstable"
+            )
             raise Undecided(f"the mode of Am's eigenvalue {np.real_if_close(value):.3g} {reach}")
         middle = (load + radius) / 2
         try:
             matrices.append(solve(M, eye, middle * eye, -eye / middle))
         except (np.linalg.LinAlgError, ValueError) as failure:
             raise Undecided(f"a mode's Riccati equation could not be solved: {failure}") from None
-    return {"method": "modal", "nodes": problem.nodes, "eigenvalues": values, "P": np.array(matrices)}
+    return {
+        "method": "modal",
+        "nodes": problem.nodes,
+        "eigenvalues": values,
+        "P": np.array(matrices),
+    }
 
 
 def margin(problem: Problem, witness: Witness) -> float:

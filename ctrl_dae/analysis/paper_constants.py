@@ -31,9 +31,13 @@ class PaperConstants:
     rms_gain: Array | None
 
     def __repr__(self) -> str:
-        text = f"The paper's ISS constant is {self.constant:.4g} (as claimed there; not a guarantee)"
+        text = (
+            f"The paper's ISS constant is {self.constant:.4g} (as claimed there; not a guarantee)"
+        )
         if self.rms_gain is not None:
-            text += f"\nProven RMS gain of the worst node, for LyapunovLaw: {self.rms_gain.max():.4g}"
+            text += (
+                f"\nProven RMS gain of the worst node, for LyapunovLaw: {self.rms_gain.max():.4g}"
+            )
         return text
 
 
@@ -71,7 +75,11 @@ def paper_constants(net: ObserverNetwork, A: ArrayLike | None = None) -> PaperCo
                 "paper's theorems do not apply; take an observer_matrix from design_observer"
             )
     C, L, eye = problem.operator(A), net.graph.laplacian.toarray(), np.eye(m * n)
-    P = linalg.solve_discrete_lyapunov(C.T, eye) if dt else linalg.solve_continuous_lyapunov(C.T, -eye)
+    P = (
+        linalg.solve_discrete_lyapunov(C.T, eye)
+        if dt
+        else linalg.solve_continuous_lyapunov(C.T, -eye)
+    )
     if not np.abs((C.T @ P @ C - P if dt else C.T @ P + P @ C) + eye).sum(axis=1).max() < 1e-3:
         raise ValueError(
             "the network amplifies errors too much for P to be computed; use tracking_bounds"

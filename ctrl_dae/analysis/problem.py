@@ -84,7 +84,9 @@ def coupling_operator(net: ObserverNetwork, A: ArrayLike | None = None) -> Array
     return problem.operator(None if A is None else square("A", A, len(problem.A)))
 
 
-def dissipation_margin(M: NDArray[Any], Z: Array, P: NDArray[Any], D: Array, a: float, dt: float) -> float:
+def dissipation_margin(
+    M: NDArray[Any], Z: Array, P: NDArray[Any], D: Array, a: float, dt: float
+) -> float:
     """Check that x* P x decreases along ``x⁺ = M x + Δ Z x`` for all ‖Δ‖ ≤ a that commute with D.
 
     This is the S-procedure. Return its relative margin, which is positive if it holds.

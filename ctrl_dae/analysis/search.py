@@ -55,7 +55,10 @@ def _families(problem: Problem) -> list[tuple[NDArray[Any], NDArray[Any], Any]]:
             raise Undecided
         return [(problem.operator(), problem.adjacency.toarray(), lambda radius: 0.0)]
     values, error, _ = modal.spectrum(problem)
-    matrices, size = modal.modes(problem, values, error)[0], np.linalg.norm(problem.A - problem.H[0], 2)
+    matrices, size = (
+        modal.modes(problem, values, error)[0],
+        np.linalg.norm(problem.A - problem.H[0], 2),
+    )
     reach = [modal.stability_radius(M, problem.dt) for M in matrices] / (np.abs(values) + 1e-300)
     return [
         (matrices[k], values[k].reshape(1, 1), lambda radius, k=k: error[k] * (size + radius))
@@ -68,7 +71,9 @@ def _excess(M: NDArray[Any], dt: float, doubt: float) -> float:
     return float((-stability_margin(values[:, None], dt) - error).max() - doubt)
 
 
-def _ascend(K: NDArray[Any], W: NDArray[Any], radius: float, dt: float, doubt: float) -> Array | None:
+def _ascend(
+    K: NDArray[Any], W: NDArray[Any], radius: float, dt: float, doubt: float
+) -> Array | None:
     m, n = len(W), len(K) // len(W)
     count = int(np.clip(2e6 / len(K) ** 3, 2, 24))
     random = np.linalg.qr(np.random.default_rng(0).normal(size=(count // 2, n, n)))[0]

@@ -62,7 +62,9 @@ class BatchedInterconnection(ct.InterconnectedSystem):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the dense maps that are as built, which can be hundreds of megabytes."""
-        built = {name for name, own in zip(_MAPS, self._maps, strict=True) if vars(self)[name] is own}
+        built = {
+            name for name, own in zip(_MAPS, self._maps, strict=True) if vars(self)[name] is own
+        }
         return {key: value for key, value in vars(self).items() if key not in {"_maps", *built}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

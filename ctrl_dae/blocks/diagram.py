@@ -44,7 +44,9 @@ class NetworkIOSystem(BatchedInterconnection):
     ) -> None:
         n, p, words = net.model.nstates, net.model.ninputs, node_names(net.graph)
         self.net, self.node_names = net, dict(zip(net.graph.nodes, words, strict=True))
-        nodes = [ObserverBlock(net, node, i in model_outputs) for i, node in enumerate(net.graph.nodes)]
+        nodes = [
+            ObserverBlock(net, node, i in model_outputs) for i, node in enumerate(net.graph.nodes)
+        ]
         blocks: list[ct.NonlinearIOSystem] = [*nodes]
         if net._equations.central:
             blocks.append(CouplingBlock(net))

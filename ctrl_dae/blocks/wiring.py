@@ -39,4 +39,4 @@ def require_room(net: ObserverNetwork) -> None:
 
     check(n)  # first without the law, whose own preparation may be slow
     if net._equations.shares_model:
-        check(n + n * (n + p) + sum(net._equations.extras.values()))
+        check(net._equations.width(n, p))

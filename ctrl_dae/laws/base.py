@@ -44,6 +44,10 @@ class Equations:
     #: Longest integration step under which the law's fastest filter still decays.
     max_step: float = math.inf
 
+    def width(self, n: int, p: int) -> int:
+        """Return the length of a node's row."""
+        return n + n * (n + p) + sum(self.extras.values())
+
 
 class Law(ABC):
     """An adaptive law: the rule by which nodes obtain their models of the source."""

@@ -136,7 +136,11 @@ def identify(
             rho = present.product[r] / present.power[r]
             rho *= min(power / present.power[r] / REST, 1.0) if observed else 1.0
         residual = residual if observed else rho * before
-        message[c + r], message[c + n + r], message[c + 2 * n + r] = offset + residual, residual, rho
+        message[c + r], message[c + n + r], message[c + 2 * n + r] = (
+            offset + residual,
+            residual,
+            rho,
+        )
         present.phi[r] = message[r] if measured else expected + residual
         present.missing[r], present.residual[r] = not measured, residual
         heard += measured

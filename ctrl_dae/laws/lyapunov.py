@@ -1,8 +1,8 @@
 """The paper's continuous law, with the diagonal blocks of its update.
 
-    ei  = xi − zi
-    r   = (L ⊗ I)ᵀ P e,      C(A)ᵀ P + P C(A) = −I
-    Θi' = −Γ ri ηiᵀ
+ei  = xi − zi
+r   = (L ⊗ I)ᵀ P e,      C(A)ᵀ P + P C(A) = −I
+Θi' = −Γ ri ηiᵀ
 """
 
 from dataclasses import dataclass

@@ -57,7 +57,10 @@ def clip_singular_values(M: Array, start: int, stop: int, bound: float) -> None:
                     cos = 1 / math.sqrt(1 + tan**2)
                     for r in range(rows + size):
                         first, second = W[a, r], W[b, r]
-                        W[a, r], W[b, r] = cos * (first - tan * second), cos * (second + tan * first)
+                        W[a, r], W[b, r] = (
+                            cos * (first - tan * second),
+                            cos * (second + tan * first),
+                        )
         if settled:
             break
     for r in range(rows):

@@ -145,7 +145,9 @@ def _steps(
     n = len(nodes.states)
     for k in range(start, stop):
         state, new = tape.states[k % 2], tape.states[1 - k % 2]
-        size = evaluate(law, nodes, layout, state, tape.u[k], tape.y[k], k, shared, first, last, new)
+        size = evaluate(
+            law, nodes, layout, state, tape.u[k], tape.y[k], k, shared, first, last, new
+        )
         X = matrix(state, 0, layout.rows, layout.width)
         new_X = matrix(new, 0, layout.rows, layout.width)
         if record.slot[k] >= 0:

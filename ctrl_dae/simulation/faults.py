@@ -90,7 +90,9 @@ def make_faults(
     try:
         stream = np.random.default_rng(seed).integers(2**64, size=size, dtype=np.uint64)
     except (TypeError, ValueError):
-        raise TypeError(f"seed must be a non-negative integer or a Generator, not {seed!r}") from None
+        raise TypeError(
+            f"seed must be a non-negative integer or a Generator, not {seed!r}"
+        ) from None
     return Faults(np.array(loss), stream, outages)
 
 

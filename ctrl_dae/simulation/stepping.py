@@ -26,7 +26,9 @@ class Solver:
 
     def __post_init__(self) -> None:
         if self.method not in (None, *EXPLICIT, *IMPLICIT):
-            raise ValueError(f"method must be None or one of {EXPLICIT + IMPLICIT}: {self.method!r}")
+            raise ValueError(
+                f"method must be None or one of {EXPLICIT + IMPLICIT}: {self.method!r}"
+            )
         if positive("rtol", self.rtol) < 1e-13:
             raise ValueError(f"rtol={self.rtol} is lost in rounding; give at least 1e-13")
         positive("atol", self.atol)

@@ -1,0 +1,49 @@
+"""The command ``ctrl-dae``."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..errors import SimulationError
+from . import paper, replay
+from .output import printable
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {printable(message)}; see {self.prog} --help\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    parser = _Parser(prog="ctrl-dae", description="Distributed adaptive estimation.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, command in (("replay", replay), ("paper", paper)):
+        sub = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
+        command.add_arguments(sub)
+        sub.set_defaults(run=command.run)
+    arguments = parser.parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # a console may lack the letters of a user's names
+    with warnings.catch_warnings(record=True) as notes:
+        try:
+            arguments.run(arguments)
+        except (ValueError, TypeError, OSError, ImportError, SimulationError) as error:
+            _report(error)
+            return 1
+        except KeyboardInterrupt:
+            _report("interrupted")
+            return 130
+    for note in dict.fromkeys(str(note.message) for note in notes):
+        _report(f"note: {note}")
+    return 0
+
+
+def _report(message: Any) -> None:
+    if isinstance(message, OSError) and message.filename:
+        message = f"{message.filename}: {message.strerror}"
+    print(f"ctrl-dae: {printable(message)}", file=sys.stderr)

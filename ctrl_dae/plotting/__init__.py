@@ -1,0 +1,8 @@
+"""Plots. Each takes ``ax=`` and returns a `control.ControlPlot`."""
+
+from .bounds import tracking_bounds_plot
+from .campaign import monte_carlo_plot
+from .graph import graph_plot
+from .response import network_response_plot
+
+__all__ = ["graph_plot", "monte_carlo_plot", "network_response_plot", "tracking_bounds_plot"]

@@ -1,0 +1,115 @@
+"""Hypothesis strategies for property tests of networks. They need the extra ``hypothesis``.
+
+Numbers are drawn from short decimals, and everything shrinks towards few nodes, few links, unit
+weights and zeros, so that a failure can be read.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from .._checks import Array, count, import_extra, positive
+from ..coupling import stability_margin
+from ..graph import SensorGraph
+from ..model import SourceModel
+
+import_extra("hypothesis", "hypothesis")
+
+from hypothesis import strategies as st  # noqa: E402
+from hypothesis.extra.numpy import arrays  # noqa: E402
+
+__all__ = ["observer_matrices", "perturbations", "sensor_graphs", "signals", "source_models"]
+
+Draw = Callable[[st.SearchStrategy[Any]], Any]
+
+
+def _matrices(*shape: int) -> st.SearchStrategy[Array]:
+    """Matrices of tenths between −1 and 1."""
+    tenths = arrays(np.int8, shape, elements=st.integers(-10, 10), fill=st.nothing())
+    return tenths.map(lambda matrix: matrix / 10)
+
+
+@st.composite
+def sensor_graphs(draw: Draw, min_nodes: int = 1, max_nodes: int = 6) -> SensorGraph:
+    """Balanced, source-reachable digraphs with loops and uneven weights; the source is 0."""
+    m = draw(st.integers(count("min_nodes", min_nodes), count("max_nodes", max_nodes, min_nodes)))
+    weights, graph = st.integers(1, 10), nx.DiGraph()
+    graph.add_nodes_from(range(m + 1))
+    for node in range(1, m + 1):  # a tree makes every node reachable, and tends to be deep
+        graph.add_edge(node - draw(st.integers(1, node)), node, weight=draw(weights))
+    for node in range(1, m + 1):
+        others = st.sampled_from([other for other in graph if other != node])
+        for sender in draw(st.lists(others, max_size=3, unique=True)):
+            graph.add_edge(sender, node, weight=draw(weights))
+    return SensorGraph(graph)
+
+
+@st.composite
+def _stable(draw: Draw, n: int, dt: float, margins: st.SearchStrategy[float]) -> Array:
+    """Matrices moved inside the stable region by at least a drawn margin."""
+    M, margin = draw(_matrices(n, n)), draw(margins)
+    inside = stability_margin(np.linalg.eigvals(M), dt)
+    if inside >= margin:
+        return M
+    if dt:
+        return M * np.floor(100 * (1 - margin) / (1 - inside)) / 100
+    return M - np.ceil(10 * (margin - inside)) / 10 * np.eye(n)
+
+
+@st.composite
+def observer_matrices(draw: Draw, model: SourceModel, nodes: int | None = None) -> Array:
+    """Stable observer matrices for `model`: one, (n, n), or one for each of `nodes`, (nodes, n, n)."""
+    margins = st.sampled_from([0.5, 0.8, 0.2] if model.dt else [1.0, 2.0, 5.0, 0.5])
+    single = _stable(model.nstates, model.dt, margins)
+    return draw(single) if nodes is None else np.array([draw(single) for _ in range(nodes)])
+
+
+@st.composite
+def source_models(
+    draw: Draw, dt: float = 0, max_states: int = 3, max_inputs: int = 2
+) -> SourceModel:
+    """Models with a stable nominal matrix and finite bounds, which may admit unstable sources."""
+    n = draw(st.integers(1, count("max_states", max_states)))
+    p = draw(st.integers(0, count("max_inputs", max_inputs, 0)))
+    A, bounds = draw(_stable(n, dt, st.sampled_from([0.1, 0.5, 0.02]))), st.integers(0, 10)
+    unit = 20 if dt else 10
+    return SourceModel(A, draw(_matrices(n, p)), draw(bounds) / unit, draw(bounds) / unit, dt)
+
+
+@st.composite
+def perturbations(draw: Draw, model: SourceModel) -> tuple[Array, Array]:
+    """Pairs (ΔA, ΔB) within the bounds of `model`, each on its boundary about half of the time."""
+
+    def within(name: str, shape: tuple[int, ...], bound: float) -> Array:
+        direction = draw(_matrices(*shape))
+        if not direction.any():
+            return direction
+        size = positive(f"the model's {name}", bound, zero=True)
+        size *= draw(st.one_of(st.just(1.0), st.integers(1, 9).map(lambda k: k / 10)))
+        delta = direction / np.linalg.norm(direction, 2) * size
+        return delta * (1 - 1e-15) if np.linalg.norm(delta, 2) > bound else delta
+
+    return within("a_bound", model.A.shape, model.a_bound), within(
+        "b_bound", model.B.shape, model.b_bound
+    )
+
+
+@st.composite
+def signals(draw: Draw, channels: int, length: int, bound: float = 1.0) -> Array:
+    """Signals of shape (channels, length) whose norm never exceeds `bound`.
+
+    Each channel is a constant, plus a sinusoid of up to half a cycle a sample, plus a pulse.
+    """
+    k, signal = (
+        np.arange(count("length", length)),
+        np.zeros((count("channels", channels, 0), length)),
+    )
+    for row in signal:
+        level, swing, jump = draw(_matrices(3))
+        period, start = draw(st.integers(2, 60)), draw(st.integers(0, length - 1))
+        pulse = (k >= start) & (k < start + draw(st.integers(1, length)))
+        row += level + swing * np.cos(2 * np.pi * k / period) + jump * pulse
+    peak = np.linalg.norm(signal, axis=0).max()
+    return signal * positive("bound", bound, zero=True) / (peak * (1 + 1e-15) if peak >= 1 else 1)
