@@ -32,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings(record=True) as notes:
         try:
             arguments.run(arguments)
+        except BrokenPipeError:  # the reader, such as head, has had enough
+            return 1
         except (ValueError, TypeError, OSError, ImportError, SimulationError) as error:
             _report(error)
             return 1

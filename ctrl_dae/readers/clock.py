@@ -1,7 +1,6 @@
 """Read time stamps, and place them on a regular grid."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array
-from .cells import CLOCK
+from .cells import CLOCK, DATE
 from .text import FileError
 
 _UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "msec": 1e-3, "min": 60.0, "h": 3600.0}
@@ -28,31 +27,17 @@ def time_unit(name: str) -> float:
 
 def parse_dates(cells: Any, dayfirst: bool | None) -> tuple[Array, datetime | None]:
     """Return the seconds since the first of a Series of dates or clock times, and that date."""
-    import pandas as pd
-    from pandas.tseries.api import guess_datetime_format
-
     text = cells.astype(object).str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     first, dated = text.iloc[0], not re.fullmatch(CLOCK, text.iloc[0])
-    text = text if dated else "2000-01-01 " + text
-    if dayfirst is None and re.match(r"\d{1,2}\.\d{1,2}\.", first):
-        dayfirst = True  # no convention puts the month first between dots
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandas remarks on each order that does not fit
-        if not re.match(r"\d{1,2}[-/. ]\d{1,2}[-/. ]", first):
-            layout = guess_datetime_format(text.iloc[0]) or "mixed"
-            layouts = ["ISO8601"] if re.match(r"\d{4}-[^a-z]*$", text.iloc[0], re.I) else []
-            readings = [
-                pd.to_datetime(text, format=f, errors="coerce", utc=True)
-                for f in [*layouts, layout, "mixed"][: 1 + bool(layouts) + 1]
-            ]
-            readings = [min(readings, key=lambda dates: dates.isna().sum())]
-        else:
-            parts = text.str.extract(r"^(\d{1,2})[-/. ](\d{1,2})[-/. ](\d{4}|\d\d)\b(.*)")
-            year = parts[2].where(parts[2].str.len() != 2, "20" + parts[2])
-            orders = [(1, 0), (0, 1)] if dayfirst is None else [(1, 0) if dayfirst else (0, 1)]
-            readings = [
-                _from_parts(year, parts[month], parts[day], parts[3]) for month, day in orders
-            ]
+    if re.match(r"\d{1,2}[-/. ]\d{1,2}[-/. ]", first):  # day and month, in either order
+        if dayfirst is None and re.match(r"\d+\.\d+\.", first):
+            dayfirst = True  # no convention puts the month first between dots
+        parts = text.str.extract(r"^(\d{1,2})[-/. ](\d{1,2})[-/. ](\d{4}|\d\d)\b,?(.*)")
+        year = parts[2].where(parts[2].str.len() != 2, "20" + parts[2])
+        orders = [(1, 0), (0, 1)] if dayfirst is None else [(1, 0) if dayfirst else (0, 1)]
+        readings = [_dates(year + "-" + parts[m] + "-" + parts[d] + parts[3]) for m, d in orders]
+    else:
+        readings = [_dates(text if dated else "2000-01-01 " + text)]
     readings.sort(key=lambda dates: dates.isna().sum())
     dates = readings[0]
     if dates.isna().any():
@@ -70,15 +55,19 @@ def parse_dates(cells: Any, dayfirst: bool | None) -> tuple[Array, datetime | No
     return seconds, dates.iloc[0].tz_localize(None).to_pydatetime(warn=False) if dated else None
 
 
-def _from_parts(year: Any, month: Any, day: Any, rest: Any) -> Any:
-    """Assemble dates, taking month and day strictly as given."""
+def _dates(text: Any) -> Any:
+    """Read dates whose year comes first or whose month is a word; NaT where that fails."""
     import pandas as pd
 
-    days = pd.to_datetime(year + "-" + month + "-" + day, format="%Y-%m-%d", errors="coerce")
-    text = days.dt.strftime("%Y-%m-%d") + rest.str.lstrip(",")
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-    if (dates.isna() & days.notna()).any():  # a twelve-hour clock
-        dates = pd.to_datetime(text, format="mixed", errors="coerce", utc=True)
+    wordy = text.str.contains("[A-Za-z]{2}", na=False)  # a month's name, or AM and PM
+    wordy &= text.str.contains(DATE, na=False) & ~text.str.match(
+        r"\d{4}-(1[3-9]|[2-9]\d)-", na=False
+    )
+    if (dates.isna() & wordy).any():
+        return pd.to_datetime(
+            text.where(wordy | dates.notna()), format="mixed", errors="coerce", utc=True
+        )
     return dates
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Hashable
-from contextlib import suppress
+from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .._checks import listing
 from .._files import PathLike
 from ..graph import SensorGraph
+from .cells import is_number
 from .text import DELIMITERS, FileError, read_text, split
 
 if TYPE_CHECKING:
@@ -80,47 +81,46 @@ def _parse(kind: str, text: str) -> nx.Graph:
 def _edge_list(text: str) -> nx.Graph:
     import networkx as nx
 
-    lines = {
-        k: re.sub(r"(^|\s)#.*|^%.*", "", line).strip() for k, line in enumerate(text.split("\n"), 1)
-    }
-    lines = {k: line for k, line in lines.items() if line.strip(",;\t ")}
-    graph, last = nx.MultiDiGraph(), next(reversed(lines.values()), "").partition("{")[0]
-    delimiter = next((d for d in DELIMITERS if d in last), " ")
-    if delimiter == "," and re.fullmatch(r"[^,\s]+ +[^,\s]+ +\d+,\d+", last):
-        delimiter = " "
-    order = [0, 1, 2]
-    for k, line in lines.items():
-        ends, brace, attributes = line.partition("{")
-        cells = next(iter(split([ends], delimiter)))
-        while cells and not cells[-1]:
-            cells.pop()
-        words = [cell.lower() for cell in cells]
-        if not graph and _SENDERS & set(words) and _HEARERS & set(words):
-            order = [
-                next((c for c, w in enumerate(words) if w in names), None)
-                for names in (_SENDERS, _HEARERS, {"weight"})
-            ]  # type: ignore[misc]
-            continue
-        if (
-            len(cells) <= max(order[:2])
-            or (order == [0, 1, 2] and len(cells) > 3)
-            or not all(cells[c] for c in order[:2])
-        ):
-            raise FileError(
-                k, f"{line!r} is not an edge; write 'sender hearer' or 'sender hearer weight'"
-            )
-        data: Any = None
-        with suppress(ValueError, SyntaxError):
-            data = ast.literal_eval(brace + attributes) if brace else {}
-            if order[2] is not None and order[2] < len(cells):
-                data = {"weight": None}
-                data = {"weight": float(cells[order[2]].replace(",", "."))}
-        if not isinstance(data, dict) or data.get("weight", 1) is None:
-            raise FileError(k, f"the weight in {line!r} is not a number; mend it")
-        graph.add_edges_from([(cells[order[0]], cells[order[1]], data)])
-    if not graph:
+    numbered = enumerate(re.sub(r"(^|[ \t])#.*|^%.*", "", text, flags=re.M).split("\n"), 1)
+    lines = {k: line.strip() for k, line in numbered if line.strip(",;\t ")}
+    if not lines:
         raise FileError(None, "there are no edges in it")
+    last = lines[max(lines)].partition("{")[0]
+    delimiter = next((d for d in DELIMITERS if d in last), " ")
+    if re.fullmatch(r"[^,\s]+ +[^,\s]+ +\d+,\d+", last):  # the comma is a decimal mark
+        delimiter = " "
+    rows = dict(
+        zip(lines, split((x.partition("{")[0] for x in lines.values()), delimiter), strict=True)
+    )
+    header, columns = _edge_header(rows)
+    graph = nx.MultiDiGraph()
+    for k, cells in rows.items():
+        if k <= header:
+            continue
+        sender, hearer, weight = (cells[c] if c < len(cells) else "" for c in columns)
+        if not (sender and hearer) or (not header and any(cells[3:])):
+            raise FileError(k, f"{lines[k]!r} is not an edge; write 'sender hearer [weight]'")
+        try:  # networkx writes attributes as a dict
+            data = dict(ast.literal_eval("{" + (lines[k].partition("{")[2] or "}")))
+            data |= {"weight": float(weight.replace(",", "."))} if weight else {}
+        except (ValueError, SyntaxError, TypeError):
+            raise FileError(k, f"the weight in {lines[k]!r} is not a number; mend it") from None
+        graph.add_edges_from([(sender, hearer, data)])
     return graph
+
+
+def _edge_header(rows: dict[int, list[str]]) -> tuple[int, list[int]]:
+    """Return the header's row, or 0, and the columns of the sender, the hearer and the weight."""
+    for k, cells in islice(rows.items(), 10):
+        words = [cell.lower() for cell in cells]
+        if _SENDERS & set(words) and _HEARERS & set(words):
+            kinds = (_SENDERS, _HEARERS, {"weight"})
+            return k, [
+                next((c for c, w in enumerate(words) if w in kind), len(words)) for kind in kinds
+            ]
+        if is_number(cells[-1]):
+            break
+    return 0, [0, 1, 2]
 
 
 def _named(graph: nx.Graph, source: str, keys: tuple[str, str]) -> tuple[nx.Graph, str]:

@@ -11,15 +11,13 @@ import numpy as np
 
 from .._checks import Array, import_extra, positive
 from .._files import PathLike
-from .cells import CLOCK, DATE, is_number, to_numbers
+from .cells import CLOCK, DATE, is_number, is_value, to_numbers
 from .clock import parse_dates, regular_grid, time_unit
 from .table import Table, parse_table
 from .text import FileError, read_text
 
 Column = str | int
-_TIME_NAME = re.compile(
-    r"t$|t[\s_(\[/]+(s|sec|ms|min|h)\b|(elapsed|date)?[\s_]*(time|date)|sec", re.I
-)
+_TIME_NAME = re.compile(r"t$|t[\s_(\[/]+(s|sec|ms|min|h)\b|.*(time|date|stamp)|elapsed|sec", re.I)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,7 +117,10 @@ def read_log(
 def _time_column(table: Table, time: Column | None, taken: list[int]) -> int:
     if time is not None:
         return table.find("time", time)
-    named = [k for k, name in enumerate(table.names or ["time"]) if name]
+    sample = table.rows[len(table.rows) // 2]
+    named = [
+        k for k, cell in enumerate(sample) if is_value(cell) and (not table.names or table.names[k])
+    ] or [0]
     column = next(
         (k for k in named if _TIME_NAME.match(table.name(k)) and k not in taken), named[0]
     )
@@ -160,6 +161,11 @@ def _assemble(
                 raise FileError(
                     table.lines[np.isnan(stamps).argmax()],
                     "the time is missing; fill it in or delete the row",
+                )
+            if "date" in table.name(clock).lower() and 2e4 < stamps.min() <= stamps.max() < 8e4:
+                raise FileError(
+                    table.lines[0],
+                    "the dates look like a spreadsheet's day numbers; save them as dates",
                 )
         else:
             stamps, start = parse_dates(_whole_stamps(cells, clock), dayfirst)

@@ -114,12 +114,12 @@ def _is_comment(line: str) -> bool:
 
 
 def _fitness(lines: list[str], delimiter: str) -> float:
-    """Return the share of cells that are values, in the later lines as split by `delimiter`."""
+    """Return the share of letters and digits that lie in values, in the later lines as split."""
     rows = list(split(lines[len(lines) // 3 :], delimiter))
-    cells = [cell for row in rows if len(row) > 1 for cell in row if cell]
     if sum(len(row) > 1 for row in rows) <= len(rows) / 2:
         return 0.0
-    return sum(is_value(cell) or cell.casefold() in MISSING for cell in cells) / max(len(cells), 1)
+    sizes = [(sum(map(str.isalnum, cell)), is_value(cell)) for row in rows for cell in row]
+    return sum(size for size, value in sizes if value) / (sum(size for size, _ in sizes) or 1)
 
 
 def _first_data_row(rows: list[Row]) -> tuple[int, int]:
@@ -145,6 +145,10 @@ def _first_data_row(rows: list[Row]) -> tuple[int, int]:
     start = next((k for k, (_, cells) in enumerate(rows) if is_data(cells)), None)
     if start is None:
         raise FileError(None, "no column holds numbers; check that this is the log")
+    while start and len(cells := rows[start - 1][1]) == width:
+        if sum(is_value(cells[c]) for c in numeric) < max(len(numeric) - 1, 1):
+            break
+        start -= 1  # damaged in its first cell
     return start, width
 
 
@@ -160,9 +164,7 @@ def _header(
         max((c + 1 for c, cell in enumerate(cells[:width]) if cell), default=0) for cells in rows
     )
     first = [cells[0] for cells in rows]
-    row_names = len(set(first)) == len(first) and all(
-        x.isdigit() or not is_value(x) or ":" not in x and not re.search("[.,]", x) for x in first
-    )
+    row_names = len(set(first)) == len(first) and all(x.isdigit() or not is_value(x) for x in first)
     candidates, misfit = [], None
     for k, line in above:
         names = next(iter(split([line.lstrip("#%/ ") if _is_comment(line) else line], delimiter)))
