@@ -5,6 +5,7 @@ import math
 import numbers
 import os
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -100,6 +101,7 @@ def require_memory(what: str, nbytes: float, remedy: str) -> None:
         )
 
 
+@cache
 def _total_memory() -> float:
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

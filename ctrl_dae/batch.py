@@ -153,7 +153,7 @@ def assemble(
         source_weight=np.array(source_weight, dtype=float),
         slot=slot,
         signals=signals,
-        work=np.zeros(3 * m * n * equations.central),
+        work=np.zeros((2, (2 * m * n + 8) * equations.central)),
         loss=no_loss,
         stream=no_streams,
         source_loss=no_loss,

@@ -77,7 +77,7 @@ class LyapunovLaw(Law):
             P = solve_coupling(graph, H, assumed_matrix(self.assumed_A, model))
         state_gain, input_gain = self._gains(model.nstates)
         kernels = LyapunovKernels(state_gain, input_gain, band(P))
-        return Equations(kernels, central=True, shared_cost=len(kernels.P.values) // 10)
+        return Equations(kernels, central=True, shared_cost=len(kernels.P.values) // 5)
 
     def _gains(self, n: int) -> list[Array]:
         """Return the gains for Â and B̂ as matrices."""
@@ -99,12 +99,12 @@ class LyapunovKernels(NamedTuple):
     ) -> None:
         """Leave each node's ri in its row of `nodes.signals`."""
         m, n, r = len(nodes.slot), len(nodes.states), nodes.signals
-        z, e, Pe = scratch(n), nodes.work[: 2 * m * n], nodes.work[2 * m * n :]
+        z, e, Pe = scratch(n), nodes.work[0], nodes.work[1]
         for i in range(m):
             average(nodes, i, X, y, True, step, z)
             for k in range(n):
                 e[i * n + k] = X[i, k] - z[k]
-        multiply(self.P, e, Pe)
+        multiply(self.P, m * n, e, Pe)
         for i in range(m):
             for k in range(n):
                 r[i, k] = Pe[i * n + k]

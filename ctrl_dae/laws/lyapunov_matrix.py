@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from .._checks import Array
-from .._jit import summing_kernel
+from .._jit import matrix, summing_kernel
 from ..coupling import components, coupling_matrix, stability_margin
 from ..graph import SensorGraph
 
@@ -15,13 +15,16 @@ from ..graph import SensorGraph
 MAX_ROWS = 2500
 #: Entries below this, relative to the diagonal, are the solver's rounding and are dropped.
 NEGLIGIBLE = 1e-14
+#: Rows that are multiplied together, so that each entry of the vector is loaded once for all.
+PANEL = 4
 
 
 class Band(NamedTuple):
-    """A matrix whose every row is zero outside one run of columns, which may wrap around."""
+    """U, where P = U + Uᵀ. Each panel of its rows is zero past one run of columns, which starts
+    at the diagonal and may wrap around.
+    """
 
-    first: NDArray[np.uint32]  # row r holds values[first[r]:first[r + 1]]
-    column: NDArray[np.uint32]  # starting in this column
+    first: NDArray[np.int64]  # panel k holds values[first[k]:first[k + 1]], row after row
     values: Array
 
 
@@ -102,28 +105,35 @@ def _entries(blocks: Array, members: NDArray[Any]) -> tuple[Array, NDArray[Any],
 
 
 def band(P: Array | sparse.csr_array) -> Band:
-    """Store each row of `P` from the end of its longest gap, all the way round."""
-    rows = sparse.csr_array(P).sorted_indices()
-    size, starts = rows.shape[0], rows.indptr[:-1]
-    row, column = np.repeat(np.arange(size), np.diff(rows.indptr)), rows.indices
-    gap = np.diff(column, prepend=0)
-    gap[starts] = column[starts] + size - column[rows.indptr[1:] - 1]
-    longest = np.lexsort((-gap, row))[starts]
-    first = np.concatenate([[0], np.cumsum(size + 1 - gap[longest])])
+    """Store each pair of mirrored entries of `P` in the row whose diagonal it follows sooner."""
+    entries, size = sparse.coo_array(sparse.triu(P)), P.shape[0]
+    wraps = entries.col - entries.row > size // 2
+    row, column = np.where(wraps, [entries.col, entries.row + size], [entries.row, entries.col])
+    panel, column = row // PANEL, column - row // PANEL * PANEL
+    width = np.zeros(-(-size // PANEL), dtype=np.int64)
+    np.maximum.at(width, panel, column + 1)
+    width = np.where(width > 16, -(-width // 8) * 8, width)  # whole vectors
+    first = np.append(0, np.cumsum(PANEL * width))
     values = np.zeros(first[-1])
-    values[first[row] + (column - column[longest][row]) % size] = rows.data
-    return Band(first.astype(np.uint32), column[longest].astype(np.uint32), values)
+    place = first[panel] + row % PANEL * width[panel] + column
+    values[place] = entries.data / (1 + (entries.row == entries.col))
+    return Band(first, values)
 
 
 @summing_kernel
-def multiply(P: Band, vector: Array, product: Array) -> None:
-    """Multiply the first half of `vector` by P; the second half is space for wrapping around."""
-    size = len(P.column)
+def multiply(P: Band, size: int, vector: Array, product: Array) -> None:
+    """Multiply `size` entries by P. Both arrays need `2 size + PANEL` entries, to wrap around."""
     for k in range(size):
-        vector[size + k] = vector[k]
-    for r in range(size):
-        values, part = P.values[P.first[r] : P.first[r + 1]], vector[P.column[r] :]
-        total = 0.0
-        for k in range(len(values)):
-            total += values[k] * part[k]
-        product[r] = total
+        vector[size + k], product[k], product[size + k] = vector[k], 0.0, 0.0
+    for k in range(len(P.first) - 1):
+        width = (P.first[k + 1] - P.first[k]) // PANEL
+        U, x, out = matrix(P.values, P.first[k], PANEL, width), vector[PANEL * k :], product[PANEL * k :]
+        a = b = c = d = 0.0
+        xa, xb, xc, xd = x[0], x[1], x[2], x[3]
+        for j in range(width):
+            ua, ub, uc, ud, xj = U[0, j], U[1, j], U[2, j], U[3, j], x[j]
+            a, b, c, d = a + ua * xj, b + ub * xj, c + uc * xj, d + ud * xj
+            out[j] += ua * xa + ub * xb + uc * xc + ud * xd
+        out[0], out[1], out[2], out[3] = out[0] + a, out[1] + b, out[2] + c, out[3] + d
+    for k in range(size):
+        product[k] += product[size + k]

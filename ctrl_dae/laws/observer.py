@@ -30,7 +30,7 @@ class Nodes(NamedTuple):
     source_weight: Array  # each node's wi0
     slot: NDArray[np.uint32]  # each node's row of `signals`, and its identifier
     signals: Array  # what `prepare` leaves for `update`
-    work: Array  # (3 m n,) for a central law's `prepare` to use as it likes
+    work: Array  # (2, 2 m n + 8), for a central law's `prepare` to use as it likes
     loss: Array  # each link's probability of loss; empty if none is lossy
     stream: NDArray[np.uint64]  # each link's random stream
     source_loss: Array  # the same two for each identifier's link from the source

@@ -172,14 +172,17 @@ def _derivative(
 
 @summing_kernel
 def _combine(x: Array, keep: float, h: float, weights: Array, slopes: Array, out: Array) -> None:
-    """out = keep x + h Σ weights slopes"""
-    for k in range(len(x)):
-        out[k] = keep * x[k]
-    for s in range(7):
-        weight, slope = h * weights[s], slopes[s]
-        if weight != 0:
+    """out = keep x + h Σ weights slopes, three slopes at a pass."""
+    for s in range(0, 7, 3):
+        i, j = min(s + 1, 6), min(s + 2, 6)
+        a, b, c = h * weights[s], h * weights[i] * (i > s), h * weights[j] * (j > i)
+        first, second, third = slopes[s], slopes[i if b else s], slopes[j if c else s]
+        if s == 0:
             for k in range(len(x)):
-                out[k] += weight * slope[k]
+                out[k] = keep * x[k] + a * first[k] + b * second[k] + c * third[k]
+        elif a:
+            for k in range(len(x)):
+                out[k] += a * first[k] + b * second[k] + c * third[k]
 
 
 @large_kernel
