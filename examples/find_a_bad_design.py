@@ -1,0 +1,32 @@
+"""A user's property, which fails for a bad design and shrinks to the cause.
+
+The claim: with a slow observer, any graph is stable for any admissible source. Hypothesis finds the
+smallest graph with a loop that is not, and a fast observer then passes.
+"""
+
+import numpy as np
+from hypothesis import given, settings
+
+import ctrl_dae as dae
+from ctrl_dae.verification import strategies
+
+model = dae.SourceModel([[0, 1], [-1, -0.5]], [[0], [1]], a_bound=0.55, b_bound=0.5)
+
+
+def check(bandwidth: float) -> None:
+    @settings(derandomize=True, database=None, deadline=None, max_examples=200)
+    @given(graph=strategies.sensor_graphs(max_nodes=3), deltas=strategies.perturbations(model))
+    def is_stable(graph: dae.SensorGraph, deltas: tuple[np.ndarray, np.ndarray]) -> None:
+        net = dae.ObserverNetwork(graph, model, observer_matrix=-bandwidth * np.eye(2))
+        growth = np.linalg.eigvals(dae.coupling_operator(net, model.A + deltas[0])).real.max()
+        assert growth < 0, f"errors grow at {growth:.3f}/s on {graph}\nwith dA = {deltas[0].tolist()}"
+
+    is_stable()
+
+
+for bandwidth in (0.05, 500.0):
+    try:
+        check(bandwidth)
+        print(f"bandwidth {bandwidth}: no counterexample")
+    except AssertionError as failure:
+        print(f"bandwidth {bandwidth}: {failure}")
