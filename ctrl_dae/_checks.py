@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 
 
 def real_array(name: str, value: ArrayLike, *, missing: bool = False, finite: bool = True) -> Array:
-    """Return a float copy of `value`, which must be `finite`; with `missing`, NaN is let through."""
+    """Return a float copy of `value`, which must be `finite`; `missing` lets NaN through."""
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
@@ -25,7 +25,7 @@ def real_array(name: str, value: ArrayLike, *, missing: bool = False, finite: bo
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     if np.ma.is_masked(value):
-        array[np.ma.getmaskarray(value)] = np.nan
+        array[np.ma.getmaskarray(np.ma.asarray(value))] = np.nan
     bad = np.isinf(array) if missing else ~np.isfinite(array)
     if finite and bad.any():
         where = tuple(np.argwhere(bad)[0].tolist())

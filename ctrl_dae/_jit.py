@@ -20,7 +20,7 @@ from ._checks import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: Any = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _kernels: dict[Callable[..., Any], dict[str, Any]] = {}
 _methods: list[Callable[..., Any]] = []
 _lock = threading.Lock()
@@ -74,9 +74,9 @@ def compiled(function: Function) -> Function:
     entry = types.FunctionType(function.__code__, function.__globals__)
     entry.__qualname__ = f"{function.__qualname__}_{digest}"
     try:
-        return numba.njit(entry, cache=True, nogil=True, **_OPTIONS)  # type: ignore[call-overload]
+        return numba.njit(entry, cache=True, nogil=True, **_OPTIONS)
     except RuntimeError:  # no folder is writable
-        return numba.njit(entry, nogil=True, **_OPTIONS)  # type: ignore[call-overload]
+        return numba.njit(entry, nogil=True, **_OPTIONS)
 
 
 def thread_count() -> int:

@@ -85,7 +85,7 @@ class Batch:
 
     def with_losses(self, **fields: NDArray[Any]) -> Batch:
         """Return the batch with the given fields of `Nodes` replaced."""
-        return replace(self, nodes=self.nodes._replace(**fields))  # type: ignore[arg-type]
+        return replace(self, nodes=self.nodes._replace(**fields))
 
 
 def make_batch(

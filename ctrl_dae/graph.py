@@ -92,7 +92,7 @@ class SensorGraph:
         size = len(labels)
         hops = _hops(size, sender[weight > 0], hearer[weight > 0])
         if np.isinf(hops).any():
-            lost = [labels[i] for i in np.flatnonzero(np.isinf(hops))]
+            lost = [labels[i] for i in np.flatnonzero(np.isinf(hops)).tolist()]
             remedy = "add edges towards them or remove them"
             if np.isfinite(_hops(size, hearer[weight > 0], sender[weight > 0])).all():
                 remedy = "reversing the edges would cure it (u → v means that v hears u): "

@@ -19,7 +19,9 @@ def check(bandwidth: float) -> None:
     def is_stable(graph: dae.SensorGraph, deltas: tuple[np.ndarray, np.ndarray]) -> None:
         net = dae.ObserverNetwork(graph, model, observer_matrix=-bandwidth * np.eye(2))
         growth = np.linalg.eigvals(dae.coupling_operator(net, model.A + deltas[0])).real.max()
-        assert growth < 0, f"errors grow at {growth:.3f}/s on {graph}\nwith dA = {deltas[0].tolist()}"
+        assert growth < 0, (
+            f"errors grow at {growth:.3f}/s on {graph}\nwith dA = {deltas[0].tolist()}"
+        )
 
     is_stable()
 

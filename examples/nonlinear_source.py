@@ -18,8 +18,12 @@ model = dae.SourceModel([[0, 1], [-1, 0]], [[0], [1]], a_bound=2, b_bound=0.5)
 net = dae.ObserverNetwork(dae.path_graph(3), model)
 
 time = np.linspace(0, 20, 401)
-response = dae.network_response(net, time, 0.5 * np.sin(2 * time), source=plant, initial_source=[1, 0])
+response = dae.network_response(
+    net, time, 0.5 * np.sin(2 * time), source=plant, initial_source=[1, 0]
+)
 
 late = np.abs(response.tracking_error[..., time > 10]).max()
-print(f"largest late error: {late:.3f}, of an amplitude of {np.abs(response.source_state).max():.1f}")
+print(
+    f"largest late error: {late:.3f}, of an amplitude of {np.abs(response.source_state).max():.1f}"
+)
 response.plot().figure.savefig("nonlinear_source.png")

@@ -28,7 +28,9 @@ def vehicle(node: int) -> ct.NonlinearIOSystem:
 
 nodes = net.graph.nodes
 outputs = [f"s{node}" for node in nodes]
-platoon = ct.interconnect([network, *map(vehicle, nodes)], inplist="u", outlist=outputs, check_unused=False)
+platoon = ct.interconnect(
+    [network, *map(vehicle, nodes)], inplist="u", outlist=outputs, check_unused=False
+)
 
 time = dt * np.arange(600)
 throttle = 2 + np.sin(0.3 * time) - 2 * (time > 40)

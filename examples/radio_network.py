@@ -21,7 +21,11 @@ parser.add_argument("plot", nargs="?", default="radio.png")
 arguments = parser.parse_args()
 
 # A burst that nobody received has no row, so divide by the sender's bursts, not by the link's rows.
-trace = pd.read_csv(arguments.trace, skiprows=1).dropna(subset=["src", "dst"]).astype({"src": int, "dst": int})
+trace = (
+    pd.read_csv(arguments.trace, skiprows=1)
+    .dropna(subset=["src", "dst"])
+    .astype({"src": int, "dst": int})
+)
 bursts = trace.drop_duplicates(["src", "datetime", "channel"]).groupby("src").size()
 delivery = trace.groupby(["src", "dst"]).pdr.sum().div(bursts, level="src").clip(upper=1)
 
@@ -34,11 +38,16 @@ A = [[0.99, 0.1], [-0.1, 0.97]]
 source = dae.create_source_iosystem(A, [[0], [0.1]], dt=1)
 net = dae.ObserverNetwork(graph, dae.SourceModel.unknown(2, 1))
 k = np.arange(600)
-u, d = np.sin(0.05 * k) + np.sin(0.23 * k), 0.002 * np.random.default_rng(0).normal(size=(2, len(k)))
+u, d = (
+    np.sin(0.05 * k) + np.sin(0.23 * k),
+    0.002 * np.random.default_rng(0).normal(size=(2, len(k))),
+)
 
 print(f"{graph}, mean delivery ratio {1 - np.mean(list(loss.values())):.2f}")
 for name, packet_loss in (("without loss", 0.0), ("with the measured loss", loss)):
-    response = dae.network_response(net, k, u, source=source, disturbance=d, packet_loss=packet_loss, seed=0)
+    response = dae.network_response(
+        net, k, u, source=source, disturbance=d, packet_loss=packet_loss, seed=0
+    )
     worst = np.linalg.norm(response.tracking_error[..., 300:], axis=1).max(axis=0)
     print(f"late RMS error of the worst node, {name}: {np.sqrt(np.mean(worst**2)):.4f}")
 

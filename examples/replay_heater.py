@@ -20,7 +20,11 @@ arguments = parser.parse_args()
 log = dae.read_log(arguments.log, time=0, states=[3, 4], inputs=[1, 2])
 net = dae.ObserverNetwork(dae.path_graph(4), dae.SourceModel.unknown(2, 2, log.dt))
 response = dae.network_response(
-    net, log.time, log.inputs, measurements=log.measurements, initial_estimates=log.measurements[:, 0]
+    net,
+    log.time,
+    log.inputs,
+    measurements=log.measurements,
+    initial_estimates=log.measurements[:, 0],
 )
 
 late = np.linalg.norm(response.tracking_error[..., len(log.time) // 2 :], axis=1)

@@ -49,7 +49,8 @@ def design_observer(
     Examples
     --------
     >>> import ctrl_dae as dae
-    >>> dae.design_observer(dae.path_graph(5), dae.SourceModel(1.0, a_bound=0.2), bandwidth=8).round(3)
+    >>> model = dae.SourceModel(1.0, a_bound=0.2)
+    >>> dae.design_observer(dae.path_graph(5), model, bandwidth=8).round(3)
     array([[-8.]])
     """
     net = ObserverNetwork(graph, model, law)
@@ -95,7 +96,7 @@ def _minimise(cost: Callable[[Array], float], start: Array, limit: float, dt: fl
 
     def matrix(entries: Array) -> Array:
         H = limit * entries.reshape(start.shape)
-        return H if dt else H / max(1.0, np.linalg.norm(H, 2) / limit * (1 + 1e-15))
+        return H if dt else H / max(1.0, float(np.linalg.norm(H, 2)) / limit * (1 + 1e-15))
 
     simplex = start.ravel() / limit + 0.05 * np.eye(start.size + 1, start.size, -1)
     options = {"initial_simplex": simplex, "maxfev": 1000, "adaptive": start.size > 1}

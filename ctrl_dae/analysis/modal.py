@@ -61,7 +61,7 @@ def uncertain_eigenvalues(M: NDArray[Any]) -> tuple[NDArray[Any], Array]:
     values, left, right = linalg.eig(M, left=True)
     alignment = np.maximum(np.abs(np.sum(left.conj() * right, axis=0)), 1e-300)
     rounding = 10 * len(M) * np.finfo(float).eps
-    defective = rounding ** (1 / max(1, np.count_nonzero(alignment < 1e-6)))
+    defective = rounding ** (1 / max(1, int(np.sum(alignment < 1e-6))))
     error = np.where(
         alignment < 1e-6, np.minimum(rounding / alignment, defective), rounding / alignment
     )

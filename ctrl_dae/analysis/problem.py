@@ -52,7 +52,7 @@ class Problem:
         """Pose it for some of the nodes, given by their place in `nodes`."""
         H = self.H[members] if len(self.H) > 1 else self.H
         adjacency = self.adjacency[members][:, members]
-        H = H[:1] if (H == H[0]).all() else H
+        H = H[:1] if not np.ptp(H, axis=0).any() else H
         return replace(self, nodes=self.nodes[members], adjacency=adjacency, H=H)
 
     def operator(self, A: Array | None = None, *, tracking: bool = False) -> Array:
@@ -96,7 +96,7 @@ def dissipation_margin(
         block = np.block([[Mh @ P @ M - P, root * Mh @ P], [root * P @ M, a * P - D]])
         block[: len(M), : len(M)] += a * Z.T @ D @ Z
     else:  # in the time unit that makes M and a at most 1
-        unit = max(np.linalg.norm(M, 2), a, 1e-300)
+        unit = max(float(np.linalg.norm(M, 2)), a, 1e-300)
         top, side = (Mh @ P + P @ M + a * Z.T @ D @ Z) / unit, root / np.sqrt(unit) * P
         block = np.block([[top, side], [side, -D]])
     scale = max(np.linalg.norm(P, 2), np.linalg.norm(D, 2))

@@ -33,7 +33,7 @@ class BatchedInterconnection(ct.InterconnectedSystem):
     def _expand(self) -> None:
         self._maps = [frozen(matrix.toarray()) for matrix in self._sparse_maps]
         for name, matrix in zip(_MAPS, self._maps, strict=True):
-            vars(self).setdefault(name, matrix)
+            self.__dict__.setdefault(name, matrix)
 
     def _as_built(self) -> bool:
         connect, inputs, outputs = self._maps
@@ -68,7 +68,7 @@ class BatchedInterconnection(ct.InterconnectedSystem):
         return {key: value for key, value in vars(self).items() if key not in {"_maps", *built}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._expand()
 
 

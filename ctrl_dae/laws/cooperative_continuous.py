@@ -26,7 +26,7 @@ from .regression import LONG_RUN, absorb, fit, regression, regression_size
 #: The filters start at zero, wherever y does. The residual is used after the first of these many
 #: time constants; the regression, which would remember the transient, when it is below rounding.
 RESIDUAL_DELAY, REGRESSION_DELAY = 20.0, 40.0
-#: Forgotten in a time constant at rest: below what integrators resolve, but enough for root finders.
+#: Forgotten in a time constant at rest: too little for integrators, and enough for root finders.
 FADE = 2e-7
 
 

@@ -127,7 +127,11 @@ def multiply(P: Band, size: int, vector: Array, product: Array) -> None:
         vector[size + k], product[k], product[size + k] = vector[k], 0.0, 0.0
     for k in range(len(P.first) - 1):
         width = (P.first[k + 1] - P.first[k]) // PANEL
-        U, x, out = matrix(P.values, P.first[k], PANEL, width), vector[PANEL * k :], product[PANEL * k :]
+        U, x, out = (
+            matrix(P.values, P.first[k], PANEL, width),
+            vector[PANEL * k :],
+            product[PANEL * k :],
+        )
         a = b = c = d = 0.0
         xa, xb, xc, xd = x[0], x[1], x[2], x[3]
         for j in range(width):

@@ -3,8 +3,8 @@
     zi  = Σj wij xj + wi0 y
     xi⁺ = Hi (xi − zi) + Θi ηi + ci,      ηi = [zi; u]
 
-`X` holds the nodes' states, a row each, and `new` receives their derivatives or next values. In a row,
-``matrix(row, n, n, q)`` is theta, which is Θ minus the nominal model; q is n + p.
+`X` holds the nodes' states, a row each, and `new` receives their derivatives or next values. In
+a row, ``matrix(row, n, n, q)`` is theta, which is Θ minus the nominal model; q is n + p.
 """
 
 from collections.abc import Sized

@@ -63,7 +63,8 @@ def logarithmic(ax: Any, values: Array) -> None:
 
 def finish(axes: NDArray[Any], own_figure: bool) -> ct.ControlPlot:
     """Add the legend, above the axes if the figure is ours, and wrap everything up."""
-    lines, entries = np.empty(axes.shape, dtype=object), {}
+    lines = np.empty(axes.shape, dtype=object)
+    entries: dict[str, Any] = {}
     for index, ax in np.ndenumerate(axes):
         lines[index] = list(ax.lines)
         entries |= dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))

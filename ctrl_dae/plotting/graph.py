@@ -53,13 +53,12 @@ def graph_plot(
     )
     x, y = np.array([pos[node] for node in graph.nodes]).T
     dots = panel.scatter(x, y, size, graph.hops, cmap="summer", edgecolors="k", lw=0.3, zorder=3)
-    panel.scatter(*pos[graph.source], max(size, 80), "salmon", marker="s", zorder=4, label="source")
+    x, y = pos[graph.source]
+    panel.scatter(x, y, max(size, 80), "salmon", marker="s", zorder=4, label="source")
+    style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "small", "zorder": 5}
     for node in links if named else ():
-        short = len(str(node)) <= 2 and size > 150
-        options = {"ha": "center", "va": "center", "fontsize": "small", "zorder": 5}
-        panel.annotate(
-            plain(node), pos[node], (0, 0 if short else 11), textcoords="offset points", **options
-        )
+        rise = 0 if len(str(node)) <= 2 and size > 150 else 11
+        panel.annotate(plain(node), pos[node], (0, rise), textcoords="offset points", **style)
     if graph.hops.max() > 1:
         ticks = MaxNLocator(integer=True)
         panel.figure.colorbar(dots, ax=panel, label="hops from the source", shrink=0.7, ticks=ticks)

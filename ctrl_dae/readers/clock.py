@@ -49,7 +49,8 @@ def parse_dates(cells: Any, dayfirst: bool | None) -> tuple[Array, datetime | No
         row = (readings[1] != dates).idxmax()
         raise FileError(
             row,
-            f"the date {cells[row]!r} is ambiguous: its day or its month may come first; give dayfirst",
+            f"the date {cells[row]!r} is ambiguous: its day or its month may come first; "
+            "give dayfirst",
         )
     seconds = (dates - dates.iloc[0]).dt.total_seconds().to_numpy()
     return seconds, dates.iloc[0].tz_localize(None).to_pydatetime(warn=False) if dated else None

@@ -37,7 +37,8 @@ def read_graph(
     path : path
     source : str or int
         The source's id or label. All nodes are named, as strings, in the same way that it is,
-        unless their labels repeat. If it could be either, it is an id in GraphML and a label in GML.
+        unless their labels repeat. If it could be either, it is an id in GraphML and a label in
+        GML.
     weight : str or None
         The edge attribute that holds the weights; None weighs all edges alike.
     undirected : bool

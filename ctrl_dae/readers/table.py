@@ -108,9 +108,8 @@ def parse_table(text: str, wanted: Sequence[str]) -> Table:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//")) and not line.lstrip().upper().startswith(
-        "#N/A"
-    )
+    """Say whether a line is a comment; a spreadsheet's error, such as #DIV/0!, starts none."""
+    return bool(re.match(r"\s*(%|//|#(?!N/A|DIV/0!|[A-Z]+[!?]|#{3,}[,;\t]))", line))
 
 
 def _fitness(lines: list[str], delimiter: str) -> float:
@@ -181,7 +180,8 @@ def _header(
         elif not _is_comment(line):
             misfit = FileError(
                 k,
-                f"the header has {len(names)} names and the rows have {width} fields; make them agree",
+                f"the header has {len(names)} names and the rows have {width} fields; "
+                "make them agree",
             )
     if not candidates:
         if misfit:

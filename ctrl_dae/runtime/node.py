@@ -191,7 +191,7 @@ class SensorNode:
         node._set_up(description)
         node._state = np.zeros(node._batch.size)
         X, Z = node._batch.tables(node._state)
-        X[0], Z.flat = row, identifier
+        X[0], Z[:] = row, identifier.reshape(Z.shape)
         vars(node).update(counts)
         return node
 

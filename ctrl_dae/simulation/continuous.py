@@ -5,7 +5,6 @@ the tolerance, not only their mean. For estimates it is relative to their presen
 own states, many of which fade to zero, it is relative to the largest size that they have had.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -62,10 +61,9 @@ def simulate_continuous(
     """Fill `record` for measurements or a linear source; return y, and any failure."""
     batch, x = run.batch()
     time, n = run.time - run.time[0], run.net.model.nstates
+    y = np.zeros((len(time), n)) if run.y is None else run.y
     if run.y is None:
-        x, y = np.append(x, run.initial_source), np.zeros((len(time), n))
-    else:
-        y = run.y
+        x = np.append(x, run.initial_source)
     drive = np.hstack([run.u, run.d if run.y is None else y])
     source = np.zeros((0, 0)) if run.matrix is None else run.matrix
     tolerances = (float(solver.rtol), float(solver.atol), batch.equations.max_step)
@@ -78,7 +76,7 @@ def simulate_continuous(
     clock = Clock(0.0, 1e-6 * time[-1], 0, 0, float(peak), -1)
     arguments = (batch.equations.kernels, batch.nodes, batch.layout, problem, work, record)
     cost = len(x) + batch.equations.shared_cost
-    chunk, steps = min(max(1, CHUNK // (cost + 100)), solver.max_steps or math.inf), 0
+    chunk, steps = min(max(1, CHUNK // (cost + 100)), solver.max_steps or CHUNK), 0
     while True:
         clock, steps = compiled(_integrate)(*arguments, clock, chunk), steps + chunk
         t = run.time[0] + clock.t

@@ -17,7 +17,7 @@ def excitation(regressors: Array, window: float, samples: NDArray[Any]) -> Array
     overall, whichever is larger, so the result lies in [0, 1] and falls when the data go quiet.
     Samples with a missing channel count as no information.
     """
-    there = np.isfinite(regressors).all(axis=1)
+    there = np.isfinite(regressors.sum(axis=1))
     keep = np.exp(-1 / window)
     if not there.any():
         return np.zeros(len(samples))

@@ -24,8 +24,8 @@ def simulate_general(
     n, p = run.net.model.nstates, run.net.model.ninputs
     if solver.method in IMPLICIT and size > MAX_IMPLICIT:
         raise ValueError(
-            f"method={solver.method!r} needs a dense Jacobian of {size:,} × {size:,}, and the limit "
-            f"is {MAX_IMPLICIT:,} states; leave method out, or simulate fewer nodes"
+            f"method={solver.method!r} needs a dense Jacobian of {size:,} × {size:,}, and the "
+            f"limit is {MAX_IMPLICIT:,} states; leave method out, or simulate fewer nodes"
         )
     y = np.zeros((len(time), n)) if run.y is None else run.y
     drive = np.hstack([run.u, y if source is None else run.d])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import instance
+from .._checks import Array, instance
 from ..network import ObserverNetwork
 from ..source import check_source, source_matrix, source_state
 from .faults import make_faults
@@ -14,7 +14,7 @@ from .signals import signal, time_grid
 
 
 def make_run(
-    net: ObserverNetwork,
+    net: Any,
     timepts: Any,
     inputs: Any,
     *,
@@ -38,7 +38,8 @@ def make_run(
     time = time_grid(timepts, net.model.dt)
     T, n, p = len(time), net.model.nstates, net.model.ninputs
     u = signal("inputs", inputs, p, T).T.copy()
-    y, d, matrix = None, np.zeros((T, 0)), None
+    d: Array = np.zeros((T, 0))
+    y = matrix = None
     if source is not None:
         check_source(source, net.model)
         d = signal("disturbance", disturbance, (source.ninputs or 0) - p or n, T).T

@@ -36,7 +36,7 @@ class Solver:
             count("max_steps", self.max_steps)
 
     def exhausted(self, steps: int, done: float, batch: Batch, time: Array, cost: int) -> bool:
-        """Say whether to give up after `steps`, each of the given `cost`, cover the fraction `done`.
+        """Say whether to give up, when `steps` of this `cost` have covered the fraction `done`.
 
         By default a run may take the steps that its samples and its law's filters call for, with
         a wide margin, and some seconds' worth more. It stops once it is set to need many more.

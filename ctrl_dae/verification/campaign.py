@@ -74,7 +74,7 @@ class Trial:
 
 
 def _in_ball(rng: np.random.Generator, shape: tuple[int, ...], radius: float) -> Array:
-    """Draw a matrix of spectral norm `radius` half of the time, and else of a uniform lesser one."""
+    """Draw a matrix whose spectral norm is `radius` half of the time, and else uniform below."""
     direction, size = rng.normal(size=shape), min(1.0, 2 * rng.random())
     return (
         direction * (radius * size / np.linalg.norm(direction, 2)) if direction.size else direction
@@ -106,7 +106,7 @@ class MonteCarloResult:
     @property
     def diverged(self) -> NDArray[np.bool_]:
         """Which runs diverged, shape (runs,)."""
-        return np.isinf(self.errors).any(axis=1)
+        return np.isinf(self.errors.max(axis=1))
 
     @property
     def worst_seed(self) -> int:

@@ -60,7 +60,7 @@ def _stable(draw: Draw, n: int, dt: float, margins: st.SearchStrategy[float]) ->
 
 @st.composite
 def observer_matrices(draw: Draw, model: SourceModel, nodes: int | None = None) -> Array:
-    """Stable observer matrices for `model`: one, (n, n), or one for each of `nodes`, (nodes, n, n)."""
+    """Stable observer matrices for `model`, of shape (n, n), or (nodes, n, n) if that is given."""
     margins = st.sampled_from([0.5, 0.8, 0.2] if model.dt else [1.0, 2.0, 5.0, 0.5])
     single = _stable(model.nstates, model.dt, margins)
     return draw(single) if nodes is None else np.array([draw(single) for _ in range(nodes)])

@@ -45,7 +45,9 @@ def random_network(rng: np.random.Generator, timebase: str, equal: bool) -> dae.
     links = nx.gnp_random_graph(m + 1, rng.uniform(0.1, 0.5), seed=rng, directed=True)
     links.add_edges_from([(1, 2), (2, 1), *((int(rng.integers(i)), i) for i in range(1, m + 1))])
     nx.set_edge_attributes(links, {edge: rng.uniform(0.1, 1) for edge in links.edges}, "weight")
-    model = dae.SourceModel(s.model.A, s.model.B, rng.uniform(0, 3) * s.model.a_bound, dt=s.model.dt)
+    model = dae.SourceModel(
+        s.model.A, s.model.B, rng.uniform(0, 3) * s.model.a_bound, dt=s.model.dt
+    )
     H = s.observer_matrix @ (np.eye(2) + rng.uniform(-0.4, 0.4, (1 if equal else m, 2, 2)))
     return dae.ObserverNetwork(dae.SensorGraph(links), model, s.paper_law(), H[0] if equal else H)
 
@@ -55,7 +57,9 @@ def decisions(count: int = 100) -> None:
     for timebase in SCENARIOS:
         for equal in (True, False):
             rng = np.random.default_rng(0)
-            found = Counter(dae.certify(random_network(rng, timebase, equal)).status for _ in range(count))
+            found = Counter(
+                dae.certify(random_network(rng, timebase, equal)).status for _ in range(count)
+            )
             cells = [str(found[status]) for status in ("certified", "refuted", "inconclusive")]
             print(f"| {timebase} | {'equal' if equal else 'unequal'} | {' | '.join(cells)} |")
 

@@ -1,4 +1,4 @@
-"""The laws in vectorised NumPy and SciPy: the baseline that the compiled simulator is timed against.
+"""The laws in vectorised NumPy and SciPy: the baseline for timing the compiled simulator.
 
 Each function returns the estimates, (m, n, T). As in the package, the nodes that hear the source
 share one identifier, and P is solved for beforehand. The cooperative law leaves out the guards for
@@ -35,14 +35,19 @@ class Setup:
 
     def project(self, theta: Array) -> Array:
         parts, model = [], self.net.model
-        for part, bound in ((theta[:, : self.n], model.a_bound), (theta[:, self.n :], model.b_bound)):
+        for part, bound in (
+            (theta[:, : self.n], model.a_bound),
+            (theta[:, self.n :], model.b_bound),
+        ):
             if np.vdot(part, part) > bound**2:
                 U, sigma, Vt = np.linalg.svd(part, full_matrices=False)
                 part = (U * np.minimum(sigma, bound)) @ Vt
             parts.append(part)
         return np.hstack(parts)
 
-    def fit(self, S: Array, spread: Array, dev: Array, last: Array, anchor: Array, samples: float) -> tuple[Array, Array]:
+    def fit(
+        self, S: Array, spread: Array, dev: Array, last: Array, anchor: Array, samples: float
+    ) -> tuple[Array, Array]:
         """One step of the ridge regression: return θ and its anchor."""
         q, scale = self.q, np.maximum(np.maximum(S.diagonal(), spread), 1e-300)
         news = dev**2 / (samples * scale)
@@ -51,9 +56,17 @@ class Setup:
         rows = np.hstack([np.vstack([last, anchor]), -np.tile(np.eye(self.n), (2, 1))])
         residual, misfit = np.maximum(((rows @ S) * rows).sum(axis=1), 0).reshape(2, -1)
         held = anchor * (scale[q:] / np.maximum(misfit, scale[q:]))[:, None]
-        prior = np.maximum(np.minimum(residual / np.maximum(spread[q:], 1e-300), 1) / samples, 1e-14)
-        normal = S[:q, :q] + prior[:, None, None] * np.diag(spread[:q]) + 1e-10 * np.diag(S.diagonal()[:q])
-        theta = self.project(held + np.linalg.solve(normal, (S[q:, :q] - held @ S[:q, :q])[..., None])[..., 0])
+        prior = np.maximum(
+            np.minimum(residual / np.maximum(spread[q:], 1e-300), 1) / samples, 1e-14
+        )
+        normal = (
+            S[:q, :q]
+            + prior[:, None, None] * np.diag(spread[:q])
+            + 1e-10 * np.diag(S.diagonal()[:q])
+        )
+        theta = self.project(
+            held + np.linalg.solve(normal, (S[q:, :q] - held @ S[:q, :q])[..., None])[..., 0]
+        )
         held += np.minimum(news[:q], 1) * (theta - held)
         moving = np.exp(min(1 - news.max(), 0))
         return last + moving * (theta - last), anchor + moving * (held - anchor)
@@ -69,10 +82,14 @@ class Setup:
             drive = self.drive[k] + (position - k) * (self.drive[k + 1] - self.drive[k])
             x, y, *rest = (state[a:b].reshape(shape) for a, b, shape in spans)
             dx, *others = rate(t, drive, x, y, *rest)
-            return np.concatenate([dx, self.source @ np.concatenate([y, drive]), *others], axis=None)
+            return np.concatenate(
+                [dx, self.source @ np.concatenate([y, drive]), *others], axis=None
+            )
 
         start = np.concatenate(parts, axis=None)
-        result = solve_ivp(derivative, time[[0, -1]], start, t_eval=time, rtol=rtol, atol=rtol / 100)
+        result = solve_ivp(
+            derivative, time[[0, -1]], start, t_eval=time, rtol=rtol, atol=rtol / 100
+        )
         return result.y[: ends[0]].reshape(self.m, self.n, -1)
 
 
@@ -140,19 +157,25 @@ def cooperative_continuous(s: Setup, rtol: float) -> Array:
         x = min(max(time / 4, 0.0), 1.0)
         return x**3 * (10 - 15 * x + 6 * x**2)
 
-    def rate(t: float, drive: Array, x: Array, y: Array, M: Array, *identifier: Array) -> list[Array]:
+    def rate(
+        t: float, drive: Array, x: Array, y: Array, M: Array, *identifier: Array
+    ) -> list[Array]:
         theta, anchor, mean, S, spread, filtered, speed = identifier
         trust, learning = fade_in(kappa * t - 20), fade_in(kappa * t - 40)
         age = -1000 * memory * np.expm1(-t / (1000 * memory))
         span = max(age - 40 / kappa, 0) + 1 / kappa
         window, model = min(span, memory), s.nominal + theta
-        acceleration = kappa * (kappa * (np.concatenate([y, drive[: q - n]]) - filtered) - 2 * speed)
+        acceleration = kappa * (
+            kappa * (np.concatenate([y, drive[: q - n]]) - filtered) - 2 * speed
+        )
         dev = np.concatenate([filtered, speed[:n] - s.nominal @ filtered]) - mean
         target, held = s.fit(S, spread, dev, theta, anchor, kappa * window)
         slope = acceleration[:n] - model @ speed
         c = speed[:n] - model @ filtered + 2 * slope / kappa
         z = s.W @ x + s.w0 * y
-        dM = kappa * (s.W @ M + s.w0 * np.concatenate([theta, trust * c, trust * slope], axis=None) - M)
+        dM = kappa * (
+            s.W @ M + s.w0 * np.concatenate([theta, trust * c, trust * slope], axis=None) - M
+        )
         dM[:, -2 * n : -n] += M[:, -n:]
         models = M[:, : -2 * n].reshape(s.m, n, q) + s.nominal
         dx = (x - z) @ s.Ht + np.einsum("mij,mj->mi", models, s.regressors(z, drive))

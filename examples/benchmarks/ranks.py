@@ -1,6 +1,6 @@
 """Time one large network on all MPI ranks, against one thread of one process.
 
-    NUMBA_NUM_THREADS=1 mpiexec -n 2 python -m mpi4py examples/benchmarks/ranks.py [nodes]
+NUMBA_NUM_THREADS=1 mpiexec -n 2 python -m mpi4py examples/benchmarks/ranks.py [nodes]
 """
 
 import sys

@@ -30,7 +30,9 @@ print(time.perf_counter() - start)
 IMPORT = "import time; start = time.perf_counter(); import {}; print(time.perf_counter() - start)"
 
 
-def run(graph: str, m: int, n: int = 2, p: int = 1, steps: int = 300, dt: int = 1) -> tuple[float, float]:
+def run(
+    graph: str, m: int, n: int = 2, p: int = 1, steps: int = 300, dt: int = 1
+) -> tuple[float, float]:
     """Return the best of three times to build and simulate, and the peak memory in GB."""
     rng, times = np.random.default_rng(0), []
     A = 0.95 * np.linalg.qr(rng.normal(size=(n, n)))[0] - (1 - dt) * np.eye(n)
@@ -38,7 +40,9 @@ def run(graph: str, m: int, n: int = 2, p: int = 1, steps: int = 300, dt: int = 
     u, t = np.sin(rng.random((p, 1)) * k), k * (dt or 0.02)
     for nodes in (min(m, 100), m, m, m):  # the first run compiles
         start = time.perf_counter()
-        net = dae.ObserverNetwork(GRAPHS[graph](nodes), dae.SourceModel(0.98 * A, source.B, 0.1, 0.1, dt))
+        net = dae.ObserverNetwork(
+            GRAPHS[graph](nodes), dae.SourceModel(0.98 * A, source.B, 0.1, 0.1, dt)
+        )
         dae.network_response(net, t, u, source=source, record_times=t[::30], progress=False)
         times.append(time.perf_counter() - start)
     return min(times[1:]), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
@@ -50,7 +54,9 @@ def measure(*case: object) -> tuple[float, float]:
 
 
 def seconds(code: str, **environment: str) -> float:
-    return float(subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment))
+    return float(
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
+    )
 
 
 def main() -> None:
@@ -62,7 +68,10 @@ def main() -> None:
         for m in sizes if dt else sizes[:-1]:
             duration, memory = measure(graph, m, 2, 1, 300, dt)
             ratio = f"{duration / times[-1]:.1f}" if times else ""
-            print(f"| {graph} | {timebase} | {m:,} | {duration:.3g} | {ratio} | {memory:.2f} |", flush=True)
+            print(
+                f"| {graph} | {timebase} | {m:,} | {duration:.3g} | {ratio} | {memory:.2f} |",
+                flush=True,
+            )
             times.append(duration)
         ax.loglog(sizes[: len(times)], times, "o-", label=f"{graph}, {timebase}")
     ax.loglog(sizes, np.array(sizes) * 1e-6, "k:", label="linear growth")
@@ -71,13 +80,17 @@ def main() -> None:
     ax.legend()
     figure.savefig(sys.argv[1] if sys.argv[1:] else "scaling.png", dpi=100)
 
-    print("n = 12, p = 3, 10,000 nodes: {:.2f} s, {:.2f} GB".format(*measure("cyclic", 10_000, 12, 3)))
+    print(
+        "n = 12, p = 3, 10,000 nodes: {:.2f} s, {:.2f} GB".format(*measure("cyclic", 10_000, 12, 3))
+    )
     print("a million steps, 4 nodes: {:.2f} s, {:.2f} GB".format(*measure("path", 4, 2, 1, 10**6)))
     for package in ("control", "ctrl_dae"):
         print(f"import {package}: {min(seconds(IMPORT.format(package)) for _ in range(5)):.2f} s")
     for dt in (1, 0):
         with tempfile.TemporaryDirectory() as cache:
-            first, later = (seconds(FIRST_RUN.format(dt=dt), NUMBA_CACHE_DIR=cache) for _ in range(2))
+            first, later = (
+                seconds(FIRST_RUN.format(dt=dt), NUMBA_CACHE_DIR=cache) for _ in range(2)
+            )
         print(f"first run with dt={dt}: {first:.1f} s, and {later:.1f} s in a later process")
 
 

@@ -33,7 +33,9 @@ def best_time(call: Callable[[], Any], budget: float = 1.0) -> float:
     return min(times)
 
 
-def cases(graphs: list[str], sizes: list[int]) -> Iterator[tuple[str, Scenario, dae.ObserverNetwork]]:
+def cases(
+    graphs: list[str], sizes: list[int]
+) -> Iterator[tuple[str, Scenario, dae.ObserverNetwork]]:
     for discrete in (True, False):
         scenario = paper_scenario(discrete)
         for law in (scenario.paper_law(), dae.CooperativeLaw()):
@@ -46,7 +48,9 @@ def cases(graphs: list[str], sizes: list[int]) -> Iterator[tuple[str, Scenario, 
 
 def against_numpy(label: str, scenario: Scenario, net: dae.ObserverNetwork) -> None:
     """In continuous time, SciPy gets the loosest tolerance that comes within 2× of our error."""
-    ours = partial(dae.network_response, net, scenario.time, scenario.inputs, **scenario.arguments(net))
+    ours = partial(
+        dae.network_response, net, scenario.time, scenario.inputs, **scenario.arguments(net)
+    )
     try:
         estimates = ours().estimates
     except (ValueError, dae.SimulationError) as error:
@@ -71,7 +75,10 @@ def against_numpy(label: str, scenario: Scenario, net: dae.ObserverNetwork) -> N
                 break
         errors = f"{error:.0e}, {their_error:.0e}"
     fast, slow = best_time(ours), best_time(theirs)
-    print(f"| {label} | {fast * 1e3:.1f} | {slow * 1e3:.0f} | {slow / fast:.1f} | {errors} |", flush=True)
+    print(
+        f"| {label} | {fast * 1e3:.1f} | {slow * 1e3:.0f} | {slow / fast:.1f} | {errors} |",
+        flush=True,
+    )
 
 
 def against_stock(label: str, scenario: Scenario, net: dae.ObserverNetwork, share: float) -> None:
@@ -84,13 +91,19 @@ def against_stock(label: str, scenario: Scenario, net: dae.ObserverNetwork, shar
     x0 = ours.initial_state(*(start[f"initial_{x}"] for x in ("source", "estimates", "parameters")))
     labels = {"inputs": ours.input_labels, "outputs": ours.output_labels, "name": "network"}
     stock = ct.InterconnectedSystem(ours.syslist, params={}, **labels)
-    stock.connect_map, stock.input_map, stock.output_map = ours.connect_map, ours.input_map, ours.output_map
+    stock.connect_map, stock.input_map, stock.output_map = (
+        ours.connect_map,
+        ours.input_map,
+        ours.output_map,
+    )
 
     def nested(network: ct.InterconnectedSystem) -> ct.InterconnectedSystem:
         """Feed the last node's estimate back to the input."""
         signals = {"inputs": ["r", network.output_labels[-1]], "outputs": "u[0]"}
         controller = ct.ss([], [], [], [[1, -0.1]], net.model.dt, name="controller", **signals)
-        return ct.interconnect([network, controller], inplist=["r", "d"], outlist="y", check_unused=False)
+        return ct.interconnect(
+            [network, controller], inplist=["r", "d"], outlist="y", check_unused=False
+        )
 
     cells = []
     for pair in ((ours, stock), (nested(ours), nested(stock))):
@@ -113,7 +126,10 @@ def main() -> None:
         for case in cases(arguments.graphs, arguments.nodes):
             against_numpy(*case)
     if "control" in arguments.tables:
-        print("| time | law | graph | nodes | horizon | ours, s | stock, s | ratio | nested: ours | stock | ratio |")
+        print(
+            "| time | law | graph | nodes | horizon | ours, s | stock, s | ratio "
+            "| nested: ours | stock | ratio |"
+        )
         for label, scenario, net in cases(arguments.graphs, arguments.nodes):
             try:
                 against_stock(label, scenario, net, 0.2 if net.model.dt else 0.02)

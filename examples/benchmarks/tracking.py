@@ -44,16 +44,21 @@ def against_the_paper() -> None:
                 disturbed[stable].append(ours / theirs)
                 if stable:
                     ours, theirs = (s.run(net, seed, disturbance=None) for net in nets)
-                    clean.append(late_error(ours.tracking_error) / late_error(theirs.tracking_error))
+                    clean.append(
+                        late_error(ours.tracking_error) / late_error(theirs.tracking_error)
+                    )
                     missed.append(np.abs(ours.parameters[..., -1] - np.hstack([s.A0, s.B0])).max())
             print(
                 f"| {'discrete' if discrete else 'continuous'} | {name} | {len(clean)} | "
-                f"{max(clean):.0e} | {max(missed):.0e} | {gmean(disturbed[True] + disturbed[False]):.3f} | "
+                f"{max(clean):.0e} | {max(missed):.0e} | "
+                f"{gmean(disturbed[True] + disturbed[False]):.3f} | "
                 f"{max(disturbed[True]):.2f} | {max(disturbed[False], default=np.nan):.2f} |"
             )
 
 
-def predictions(A: np.ndarray, B: np.ndarray, y: np.ndarray, u: np.ndarray, hops: int) -> np.ndarray:
+def predictions(
+    A: np.ndarray, B: np.ndarray, y: np.ndarray, u: np.ndarray, hops: int
+) -> np.ndarray:
     """Return the 1- to `hops`-step predictions of y by a fixed model, (hops, n, T)."""
     ahead = [y]
     for _ in range(hops):
@@ -102,7 +107,12 @@ def on_measured_logs(folder: Path) -> None:
         affine = np.vstack([u, np.ones(T)])
         fit = np.linalg.lstsq(np.vstack([y, affine])[:, : T // 2].T, y[:, 1 : T // 2 + 1].T)[0].T
         fixed = predictions(fit[:, :n], fit[:, n:], y, affine, HOPS)[-1]
-        estimates = (np.roll(y, HOPS, axis=1), ours, rls_predictions(y, u, net.law.window(model)), fixed)
+        estimates = (
+            np.roll(y, HOPS, axis=1),
+            ours,
+            rls_predictions(y, u, net.law.window(model)),
+            fixed,
+        )
         relay, *errors = (late_error((x - y)[None] / y.std(axis=1)[:, None]) for x in estimates)
         print(f"| {name} | " + " | ".join(f"{error / relay:.3f}" for error in errors) + " |")
 
@@ -122,7 +132,9 @@ def with_measurement_noise() -> None:
         for name, (law, H) in choices.items():
             net, cells = dae.ObserverNetwork(dae.path_graph(HOPS), s.model, law, H), []
             for size in (0, 0.01, 0.1):
-                response = dae.network_response(net, s.time, s.inputs, measurements=truth + size * noise)
+                response = dae.network_response(
+                    net, s.time, s.inputs, measurements=truth + size * noise
+                )
                 cells.append(f"{late_error(response.estimates - truth):.4f}")
             print(f"| {'discrete' if discrete else 'continuous'} | {name} | {' | '.join(cells)} |")
 
@@ -134,7 +146,9 @@ def with_faults() -> None:
             faults = {"packet_loss": 0.3, "node_outages": [(0, 200, 210)], "disturbance": None}
             for graph in GRAPHS.values():
                 net = s.network(graph(4))
-                response = dae.network_response(net, s.time, s.inputs, seed=seed, **s.arguments(net) | faults)
+                response = dae.network_response(
+                    net, s.time, s.inputs, seed=seed, **s.arguments(net) | faults
+                )
                 errors.append(late_error(response.tracking_error))
     print(f"\n30% loss and a ten-step gap, {len(errors)} runs: worst late error {max(errors):.0e}")
 
