@@ -64,7 +64,7 @@ def matrix(vector: Array, start: int, rows: int, columns: int) -> Array:
 
 
 @cache
-def compiled(function: Function) -> Function:
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return the kernel `function` compiled, through numba's cache where one can be written."""
     import numba
 

@@ -229,7 +229,7 @@ def _worst_residual(net: ObserverNetwork, X: float, U: float | None, D: float) -
         raise ValueError("state_bound needs a model with a finite a_bound and b_bound")
     text = f"‖B0 − B‖ ≤ {model.b_bound:g}, ‖x0‖ ≤ {X:g}, ‖u‖ ≤ {U:g}, ‖d‖ ≤ {D:g}"
     if model.dt:
-        return np.array(4 * E), text
+        return np.array(8 * E), text
     mean_hops = solve_positive(net.graph.adjacency, np.ones(len(net.graph.nodes)))
     return (E + 1e-7 * net.law.bandwidth(model) * X) * (2 + (4 + 2 * mean_hops) / math.e), text
 

@@ -1,15 +1,16 @@
 """The cooperative law in discrete time.
 
-A node that hears the source fits Θ and an offset b to the last transition, and sends itself the
-message that the source would send if it were a node:
+A node that hears the source fits Θ and an offset b to the last transition. It splits the error
+e = y − Θ [y⁻; u⁻] − b, channel by channel, into a slow level and a remainder r, and sends itself
+the message that the source would send if it were a node:
 
-    y,   Θ,   c = y − Θ [y⁻; u⁻],   r = c − b,   ρ = lag-one correlation of r, by channel.
+    y,   Θ,   c = b + e,   r = e − level,   ρ = lag-one correlation of r.
 
 Every node averages the messages that it hears (a bar) and moves the residual one step ahead:
 
     Θi = Θ̄,   ρi = ρ̄,   ri = ρ̄ r̄,   ci = c̄ − r̄ + ri,   xi⁺ = Hi (xi − zi) + Θi ηi + ci.
 
-A slow disturbance has ρ near 1 and is carried along; a white one has ρ near 0 and is dropped.
+So a slow disturbance is carried along, and a white one, with no level and ρ near 0, is dropped.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,8 @@ from .regression import LONG_RUN, RESOLUTION, REST, absorb, fit, regression, reg
 
 #: Forgotten in a sample at rest: as little as a root finder can still see.
 FADE = 1e-11
+#: The level is smoothed over this many samples: enough to average noise, too few to lag much.
+SMOOTHING = 4.0
 
 
 def equations(n: int, p: int, memory: float, a_bound: float, b_bound: float) -> Equations:
@@ -32,7 +35,7 @@ def equations(n: int, p: int, memory: float, a_bound: float, b_bound: float) -> 
         DiscreteKernels(memory, a_bound, b_bound),
         extras={"offset": n, "residual": n, "correlation": n},
         shares_model=True,
-        identifier=regression_size(n, n + p) + 1 + (n + p) + 4 * n,
+        identifier=regression_size(n, n + p) + 1 + (n + p) + 8 * n,
     )
 
 
@@ -42,16 +45,15 @@ class History(NamedTuple):
     age: Array  # (1,) transitions seen, saturating
     phi: Array  # the last [y; u], with predictions for missing channels
     missing: Array  # 1 where the last y was missing
-    residual: Array  # the last r
-    product: Array  # running mean of r r⁻
-    power: Array  # running mean of (r² + r⁻²) / 2, which keeps |ρ| ≤ 1
+    trend: Array  # (n, 4): the smoothed e, that of a sample before, and two moments for β
+    remainder: Array  # (n, 3): r, and two moments for ρ
 
 
 @kernel
 def history(rest: Array, n: int, q: int) -> History:
     at = 1 + q
-    missing, residual = rest[at : at + n], rest[at + n : at + 2 * n]
-    return History(rest, rest[1:at], missing, residual, rest[at + 2 * n :], rest[at + 3 * n :])
+    trend, remainder = matrix(rest, at + n, n, 4), matrix(rest, at + 5 * n, n, 3)
+    return History(rest, rest[1:at], rest[at : at + n], trend, remainder)
 
 
 class DiscreteKernels(NamedTuple):
@@ -124,26 +126,49 @@ def identify(
             offset -= theta[r, k] * new.mean[k]
         offset *= present.age[0] > 1.5
         expected = predict(nodes, theta, past.phi, r) + offset
-        measured, before = not np.isnan(message[r]), past.residual[r]
-        observed = measured and past.missing[r] < 0.5
-        residual = (message[r] - expected) * started
-        power = (residual**2 + before**2) / 2
-        if observed:
-            present.product[r] += (residual * before - past.product[r]) / samples
-            present.power[r] += (power - past.power[r]) / samples
-        rho = 0.0
-        if present.power[r] > (RESOLUTION * expected) ** 2:
-            rho = present.product[r] / present.power[r]
-            rho *= min(power / present.power[r] / REST, 1.0) if observed else 1.0
-        residual = residual if observed else rho * before
-        message[c + r], message[c + n + r], message[c + 2 * n + r] = (
-            offset + residual,
-            residual,
-            rho,
-        )
-        present.phi[r] = message[r] if measured else expected + residual
-        present.missing[r], present.residual[r] = not measured, residual
+        measured = not np.isnan(message[r])
+        error = (message[r] - expected) * started
+        gain = 1 / samples if measured and past.missing[r] < 0.5 else 0.0
+        rounding = (RESOLUTION * expected) ** 2
+        level = slow_level(present.trend[r], error, gain, rounding)
+        rho = correlation(present.remainder[r], error - level, gain, rounding)
+        remainder = present.remainder[r, 0]
+        message[c + r] = offset + level + remainder
+        message[c + n + r], message[c + 2 * n + r] = remainder, rho
+        present.phi[r] = message[r] if measured else expected + level + remainder
+        present.missing[r] = not measured
         heard += measured
     for k in range(n, q):
         present.phi[k] = u[k - n]
     message[c + 3 * n] = heard
+
+
+@large_kernel
+def slow_level(state: Array, error: float, gain: float, rounding: float) -> float:
+    """Return the smoothed error s, shrunk by how well s foretold the error two samples later.
+
+    Two samples, because measurement noise enters two successive errors. A `gain` of 0 means that
+    no error was observed.
+    """
+    last, earlier = state[0], state[1]
+    if gain > 0:
+        state[0] += (error - last) / SMOOTHING
+        state[2] += gain * (error * earlier - state[2])
+        state[3] += gain * (earlier**2 - state[3])
+    state[1] = last
+    beta = min(max(state[2] / state[3], 0.0), 1.0) if state[3] > rounding else 0.0
+    return beta**2 * (state[0] + last) / 2
+
+
+@large_kernel
+def correlation(state: Array, remainder: float, gain: float, rounding: float) -> float:
+    """Return ρ, and keep the `remainder`, or its prediction if `gain` is 0, in ``state[0]``."""
+    last, moving = state[0], 1.0
+    if gain > 0:
+        power = (remainder**2 + last**2) / 2  # which keeps |ρ| ≤ 1
+        state[1] += gain * (remainder * last - state[1])
+        state[2] += gain * (power - state[2])
+        moving = min(power / state[2] / REST, 1.0) if state[2] > rounding else 0.0
+    rho = moving * state[1] / state[2] if state[2] > rounding else 0.0
+    state[0] = remainder if gain > 0 else rho * last
+    return rho

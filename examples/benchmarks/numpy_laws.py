@@ -122,7 +122,7 @@ def cooperative_discrete(s: Setup) -> Array:
     theta = anchor = s.project(-s.nominal)
     X = np.hstack([s.x, np.tile(theta.ravel(), (s.m, 1)), np.zeros((s.m, 3 * n))])
     mean, spread, S = np.zeros(q + n), np.zeros(q + n), np.zeros((q + n, q + n))
-    c, r, product, power = np.zeros((4, n))
+    c, r, product, power, smooth, earlier, foretold, strength = np.zeros((8, n))
     y, phi, age = s.scenario.initial_source, np.zeros(q), 1.0
     out = np.empty((len(s.drive), s.m, n))
     for k, drive in enumerate(s.drive):
@@ -133,7 +133,11 @@ def cooperative_discrete(s: Setup) -> Array:
             spread = spread + ((1 - gain) * dev**2 - spread) / age
             theta, anchor = s.fit(S, spread, v - mean, theta, anchor, samples)
             c, before = v[q:] - theta @ phi, r
-            r = c - mean[q:] + theta @ mean[:q]
+            e = c - mean[q:] + theta @ mean[:q]
+            foretold = foretold + (e * earlier - foretold) * gain
+            strength = strength + (earlier**2 - strength) * gain
+            smooth, earlier = smooth + (e - smooth) / 4, smooth
+            r = e - np.clip(foretold / (strength + 1e-300), 0, 1) ** 2 * (smooth + earlier) / 2
             product = product + (r * before - product) * gain
             power = power + ((r**2 + before**2) / 2 - power) * gain
             age += 1 - age / (1000 * memory)
