@@ -29,9 +29,10 @@ trace = (
 bursts = trace.drop_duplicates(["src", "datetime", "channel"]).groupby("src").size()
 delivery = trace.groupby(["src", "dst"]).pdr.sum().div(bursts, level="src").clip(upper=1)
 
+# A weak link is a false shortcut: a node that relied on it would hardly ever hear anything.
 radio = nx.DiGraph()
-radio.add_weighted_edges_from((u, v, ratio) for (u, v), ratio in delivery.items())
-graph = dae.SensorGraph(radio, source=0).outward()
+radio.add_weighted_edges_from((u, v, ratio) for (u, v), ratio in delivery.items() if ratio > 0.3)
+graph = dae.SensorGraph(radio.subgraph({0} | nx.descendants(radio, 0)), source=0).outward()
 loss = {link: 1 - delivery[link] for link in graph.to_networkx().edges}
 
 A = [[0.99, 0.1], [-0.1, 0.97]]

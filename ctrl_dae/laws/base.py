@@ -43,6 +43,8 @@ class Equations:
     late_parameters: bool = False
     #: Longest integration step under which the law's fastest filter still decays.
     max_step: float = math.inf
+    #: For the last extras, each of length n, the factors by which they magnify rounding in y.
+    magnification: tuple[float, ...] = ()
 
     def width(self, n: int, p: int) -> int:
         """Return the length of a node's row."""

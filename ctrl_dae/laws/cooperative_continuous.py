@@ -40,6 +40,7 @@ def equations(
         shares_model=True,
         identifier=regression_size(n, n + p) + 2 + 2 * (n + p),
         max_step=2 / rate,
+        magnification=(rate, rate**2),
     )
 
 

@@ -70,7 +70,7 @@ def finish(axes: NDArray[Any], own_figure: bool) -> ct.ControlPlot:
         entries |= dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
         ax.grid(alpha=0.3)
     first = axes[0, 0]
-    owner, place = (first.figure, "outside upper center") if own_figure else (first, "upper right")
+    owner, place = (first.figure, "outside upper center") if own_figure else (first, "best")
     columns = min(len(entries), 5 if own_figure else 2)
     legend = owner.legend(entries.values(), entries, loc=place, ncols=columns, fontsize="small")
     legend.set_frame_on(not own_figure)

@@ -13,7 +13,7 @@ from .._checks import Array, import_extra, positive
 from .._files import PathLike
 from .cells import CLOCK, DATE, is_number, is_value, to_numbers
 from .clock import parse_dates, regular_grid, time_unit
-from .table import Table, parse_table
+from .table import SAMPLE, Table, parse_table
 from .text import FileError, read_text
 
 Column = str | int
@@ -117,10 +117,8 @@ def read_log(
 def _time_column(table: Table, time: Column | None, taken: list[int]) -> int:
     if time is not None:
         return table.find("time", time)
-    sample = table.rows[len(table.rows) // 2]
-    named = [
-        k for k, cell in enumerate(sample) if is_value(cell) and (not table.names or table.names[k])
-    ] or [0]
+    valued = [any(map(is_value, cells)) for cells in zip(*table.rows[:SAMPLE], strict=True)]
+    named = [k for k, ok in enumerate(valued) if ok and (not table.names or table.names[k])] or [0]
     column = next(
         (k for k in named if _TIME_NAME.match(table.name(k)) and k not in taken), named[0]
     )

@@ -2,7 +2,8 @@
 
 The state is the batch's, followed by that of the source if it is simulated. Every entry must meet
 the tolerance, not only their mean. For estimates it is relative to their present size. For a law's
-own states, many of which fade to zero, it is relative to the largest size that they have had.
+own states, many of which fade to zero, it is relative to the largest size that they have had,
+and never finer than the rounding that they inherit from the signals.
 """
 
 from collections.abc import Callable
@@ -34,6 +35,7 @@ class Problem(NamedTuple):
     rtol: float
     atol: float
     max_step: float
+    floors: Array  # the least `size` of the last extras, relative to the estimate
 
 
 class Work(NamedTuple):
@@ -67,7 +69,8 @@ def simulate_continuous(
     drive = np.hstack([run.u, run.d if run.y is None else y])
     source = np.zeros((0, 0)) if run.matrix is None else run.matrix
     tolerances = (float(solver.rtol), float(solver.atol), batch.equations.max_step)
-    problem = Problem(time, drive, source, corners(time, drive, solver.rtol), *tolerances)
+    floors = 1e-13 / solver.rtol * np.array(batch.equations.magnification)
+    problem = Problem(time, drive, source, corners(time, drive, solver.rtol), *tolerances, floors)
     lasting = np.zeros(len(x))
     lasting[: batch.size] = 1
     batch.tables(lasting[: batch.size])[0][:, :n] = 0
@@ -78,7 +81,7 @@ def simulate_continuous(
     cost = len(x) + batch.equations.shared_cost
     chunk, steps = min(max(1, CHUNK // (cost + 100)), solver.max_steps or CHUNK), 0
     while True:
-        clock, steps = compiled(_integrate)(*arguments, clock, chunk), steps + chunk
+        clock, steps = Clock(*compiled(_integrate)(*arguments, clock, chunk)), steps + chunk
         t = run.time[0] + clock.t
         if clock.runaway >= 0:
             return y, diverged(clock.sample, t, owner(batch, clock.runaway))
@@ -100,7 +103,8 @@ def _integrate(
     record: Record,
     clock: Clock,
     attempts: int,
-) -> Clock:
+) -> tuple[float, float, int, int, float, int]:
+    """Return the clock as a plain tuple: numba crashes if Ctrl-C comes as it builds a named one."""
     t, step, sample, corner, peak, _ = clock
     time, x, trial, slopes = problem.time, work.x, work.trial, work.slopes
     n, simulated = len(nodes.states), len(problem.source)
@@ -128,11 +132,14 @@ def _integrate(
         for k in range(len(x) - simulated, len(x)):
             peak = max(peak, abs(trial[k]))
             if peak > CEILING:
-                return Clock(end, step, sample, corner, peak, k)
+                return end, step, sample, corner, peak, k
         for i in range(layout.rows):
             for k in range(i * layout.width, i * layout.width + n):
                 if abs(trial[k]) > RUNAWAY * peak:
-                    return Clock(end, step, sample, corner, peak, k)
+                    return end, step, sample, corner, peak, k
+                for j in range(len(problem.floors)):
+                    extra = np.uint64(k + layout.width - n * (len(problem.floors) - j))
+                    work.size[extra] = max(work.size[extra], problem.floors[j] * abs(trial[k]))
         while sample < len(time) and time[sample] <= end:
             _store(layout, problem, work, record, sample, h, (time[sample] - t) / h)
             sample += 1
@@ -140,7 +147,7 @@ def _integrate(
         for k in range(len(x)):
             x[k], slopes[0, k] = trial[k], slopes[6, k]
             work.size[k] = max(work.lasting[k] * work.size[k], abs(trial[k]))
-    return Clock(t, step, sample, corner, peak, -1)
+    return t, step, sample, corner, peak, -1
 
 
 @large_kernel

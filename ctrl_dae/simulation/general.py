@@ -60,6 +60,8 @@ def simulate_general(
         longest = min(SPAN * np.diff(time[sample - 1 : corner + 1]).max(), batch.equations.max_step)
         options = {"rtol": solver.rtol, "atol": solver.atol, "max_step": longest}
         options["first_step"] = step and min(2 * step, stop - start)
+        if solver.method == "LSODA":  # it starts explicitly, and gives up if that step is too long
+            options["first_step"] = min(1e-6 * longest, 1 / np.abs(batch.nodes.H).max())
         ode = getattr(integrate, solver.method or "RK45")(derivative, start, x, stop, **options)
         while ode.status == "running":
             before = x

@@ -34,15 +34,14 @@ def _matrices(*shape: int) -> st.SearchStrategy[Array]:
 @st.composite
 def sensor_graphs(draw: Draw, min_nodes: int = 1, max_nodes: int = 6) -> SensorGraph:
     """Balanced, source-reachable digraphs with loops and uneven weights; the source is 0."""
-    m = draw(st.integers(count("min_nodes", min_nodes), count("max_nodes", max_nodes, min_nodes)))
-    weights, graph = st.integers(1, 10), nx.DiGraph()
-    graph.add_nodes_from(range(m + 1))
-    for node in range(1, m + 1):  # a tree makes every node reachable, and tends to be deep
-        graph.add_edge(node - draw(st.integers(1, node)), node, weight=draw(weights))
-    for node in range(1, m + 1):
-        others = st.sampled_from([other for other in graph if other != node])
-        for sender in draw(st.lists(others, max_size=3, unique=True)):
-            graph.add_edge(sender, node, weight=draw(weights))
+    least, most = count("min_nodes", min_nodes), count("max_nodes", max_nodes, min_nodes)
+    link = st.tuples(st.integers(0, most - 1), st.integers(1, 10))  # distance in labels, weight
+    nodes = draw(st.lists(st.lists(link, min_size=1, max_size=4), min_size=least, max_size=most))
+    graph, m = nx.empty_graph(len(nodes) + 1, nx.DiGraph), len(nodes)
+    for node, ((back, weight), *others) in enumerate(nodes, 1):
+        graph.add_edge(node - 1 - back % node, node, weight=weight)  # makes the node reachable
+        for ahead, weight in others:
+            graph.add_edge((node + 1 + ahead % m) % (m + 1), node, weight=weight)
     return SensorGraph(graph)
 
 

@@ -1,0 +1,89 @@
+"""Real MPI jobs on this machine. Each runs this file, with the name of one of its jobs."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from reference import asymmetric_case
+
+import ctrl_dae as dae
+from ctrl_dae.runtime import mpi, partition
+from ctrl_dae.simulation.request import make_run
+
+MPIEXEC = shutil.which(
+    "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.defpath])
+)
+FAULTS = {"packet_loss": 0.2, "seed": 4, "node_outages": [(0, 5, 8), (7, 10, 20)]}
+
+
+def tangled_case():
+    links = nx.gnp_random_graph(24, 0.1, seed=1, directed=True)
+    nx.add_path(links, range(24))
+    return asymmetric_case(1, graph=dae.SensorGraph(links))
+
+
+def job_agree(rank):
+    case = tangled_case()
+    for changes in ({}, FAULTS, {"record_nodes": [9, 2], "record_times": [0, 39]}):
+        arguments = (case.net, case.time, case.u) if rank == 0 else (None,)
+        spread = dae.mpi_response(*arguments, record_parameters=True, **case.keywords, **changes)
+        assert (spread is None) == (rank > 0)
+        for name in ("estimates", "parameters", "local_error") if spread else ():
+            assert_array_equal(getattr(spread, name), getattr(case.run(**changes), name))
+
+    with pytest.raises(ValueError if rank == 0 else RuntimeError, match="timepts must increase"):
+        dae.mpi_response(case.net, [1, 0], source=case.source)
+    net = dae.ObserverNetwork(dae.cyclic_graph(6), dae.SourceModel(9.0, a_bound=0, dt=1))
+    with pytest.raises(RuntimeError, match="node 1 diverged"):
+        dae.mpi_response(net, range(500), measurements=np.ones(500))
+    print(f"rank {rank} agrees")
+
+
+def job_fail(rank):
+    def broken(*arguments):
+        raise MemoryError("rank 1 is broken")
+
+    if rank == 1:
+        mpi.advance = broken
+    case = tangled_case()
+    dae.mpi_response(case.net, case.time, case.u, **case.keywords)
+
+
+def launch(ranks, job):
+    if MPIEXEC is None:
+        pytest.skip("needs mpiexec")
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, __file__, job]
+    return subprocess.run(command, capture_output=True, text=True, timeout=150)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_give_the_single_process_result_and_refuse_together(ranks):
+    result = launch(ranks, "agree")
+    assert (result.returncode, result.stdout.count("agrees")) == (0, ranks), result.stderr
+
+
+def test_an_error_on_one_rank_ends_the_job():
+    result = launch(2, "fail")
+    assert result.returncode != 0
+    assert "rank 1 is broken" in result.stderr
+
+
+def test_a_rank_holds_only_its_nodes_and_sends_only_on_cut_edges():
+    net = dae.ObserverNetwork(dae.cyclic_graph(90), dae.SourceModel.unknown(1))
+    run = make_run(net, range(3), None, measurements=np.ones(3))
+    for shard in partition.shards(run, run.y, 1, partition.owners(net.graph.adjacency, 3)):
+        sent, received = (sum(map(len, rows.values())) for rows in (shard.send, shard.receive))
+        assert len(shard.members) == shard.batch.layout.rows - received == 30
+        assert sent == received <= 4
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    globals()[f"job_{sys.argv[1]}"](MPI.COMM_WORLD.rank)

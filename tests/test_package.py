@@ -1,0 +1,93 @@
+"""The package as a whole: its layers, what it loads, and where it can be installed."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import ctrl_dae as dae
+
+PACKAGE = Path(dae.__file__).parent
+#: From the bottom up. A part may import only itself and parts of earlier rows.
+LAYERS = [
+    "_checks _draw _files _progress",
+    "_jit errors graph model coupling",
+    "laws source",
+    "network",
+    "batch",
+    "simulation",
+    "analysis blocks runtime",
+    "scenarios verification",
+    "plotting",
+    "readers",
+    "cli",
+    "__main__",
+]
+
+
+def python(code, **keywords):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **keywords)
+
+
+def test_imports_run_downward_only():
+    height = {part: k for k, row in enumerate(LAYERS) for part in row.split()}
+    for file in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        parts = file.relative_to(PACKAGE.parent).with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            if isinstance(node, ast.ImportFrom):
+                base = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
+                names = [f"{base}.{alias.name}" for alias in node.names]
+            for name in names:
+                package, part, *_ = f"{name}.".split(".")
+                if package == "ctrl_dae" and part not in (parts[1], "__version__"):
+                    assert height[part] < height[parts[1]], f"{file} imports {name}"
+
+
+def test_heavy_dependencies_load_on_first_use_and_missing_extras_are_named():
+    code = """
+import importlib, sys, ctrl_dae as dae
+print({"numba", "picos", "networkx", "tqdm", "pandas", "hypothesis", "mpi4py"} & {*sys.modules})
+sys.modules.update(pandas=None, hypothesis=None, mpi4py=None)
+for use in (lambda: dae.read_log("x"), lambda: dae.mpi_response(None), lambda: importlib.import_module("ctrl_dae.verification.strategies")):
+    try:
+        use()
+    except ImportError as error:
+        print(error)
+"""
+    loaded, *messages = python(code).stdout.splitlines()
+    assert loaded == "set()"
+    assert [message.split("'")[2] for message in messages] == ["pandas", "mpi", "hypothesis"]
+
+
+RUN = """
+import ctrl_dae as dae
+from ctrl_dae import _jit, batch
+net = dae.ObserverNetwork(dae.star_graph(1), dae.SourceModel(0.5, dt=1), dae.NormalizedGradientLaw())
+block = dae.create_observer_iosystem(net, 1)
+print(block.dynamics(0, [0] * block.nstates, [8])[0], sum(_jit.compiled(batch.evaluate).stats.cache_hits.values()))
+print(dae.__file__)
+"""
+
+
+def test_a_later_process_reuses_the_compiled_code():
+    python(RUN, check=True)
+    assert python(RUN).stdout.split()[:2] == ["4.0", "1"]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="the cache is elsewhere on Windows")
+def test_an_install_without_a_writable_cache_works(tmp_path):
+    copy = shutil.copytree(
+        PACKAGE, tmp_path / "ctrl_dae", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (copy / "__pycache__").touch()  # a file in a folder's place stops even root from writing
+    blocked = dict.fromkeys(
+        ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(copy / "__pycache__")
+    )
+    result = python(RUN, cwd=tmp_path, env=os.environ | blocked | {"MPLCONFIGDIR": str(tmp_path)})
+    assert result.stdout.splitlines() == ["4.0 0", str(copy / "__init__.py")], result.stderr
