@@ -47,14 +47,16 @@ def graph_plot(
             (0.5 + 1.2 * weight) * (1 if named else 0.5)
             for *_, weight in links.edges(data="weight")
         ],
-        edge_color=["salmon" if sender == graph.source else "gray" for sender, _ in links.edges],
+        edge_color=["steelblue" if sender == graph.source else "gray" for sender, _ in links.edges],
         arrows=named,
         node_size=size,
     )
     x, y = np.array([pos[node] for node in graph.nodes]).T
-    dots = panel.scatter(x, y, size, graph.hops, cmap="summer", edgecolors="k", lw=0.3, zorder=3)
+    dots = panel.scatter(x, y, size, graph.hops, cmap="Wistia", edgecolors="k", lw=0.3, zorder=3)
     x, y = pos[graph.source]
-    panel.scatter(x, y, max(size, 80), "salmon", marker="s", zorder=4, label="source")
+    panel.scatter(
+        x, y, max(size, 80), "skyblue", marker="s", edgecolors="k", zorder=4, label="source"
+    )
     style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "small", "zorder": 5}
     for node in links if named else ():
         rise = 0 if len(str(node)) <= 2 and size > 150 else 11

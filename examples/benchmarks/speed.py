@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import control as ct
@@ -37,13 +38,13 @@ def cases(
     graphs: list[str], sizes: list[int]
 ) -> Iterator[tuple[str, Scenario, dae.ObserverNetwork]]:
     for discrete in (True, False):
-        scenario = paper_scenario(discrete)
-        for law in (scenario.paper_law(), dae.CooperativeLaw()):
-            for name in graphs:
-                for m in sizes:
-                    timebase = "discrete" if discrete else "continuous"
-                    label = f"{timebase} | {type(law).__name__} | {name} | {m}"
-                    yield label, scenario, scenario.network(GRAPHS[name](m), law)
+        for cooperative, name, m in product((False, True), graphs, sizes):
+            s = paper_scenario(discrete)
+            if name == "path" and not discrete:  # the usual source amplifies errors at every hop
+                s = replace(s, A0=s.model.A - s.model.a_bound * np.eye(2))
+            net = s.network(GRAPHS[name](m), None if cooperative else s.paper_law())
+            timebase = "discrete" if discrete else "continuous"
+            yield f"{timebase} | {type(net.law).__name__} | {name} | {m}", s, net
 
 
 def against_numpy(label: str, scenario: Scenario, net: dae.ObserverNetwork) -> None:
