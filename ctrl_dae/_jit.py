@@ -23,6 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: Any = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _kernels: dict[Callable[..., Any], dict[str, Any]] = {}
 _methods: list[Callable[..., Any]] = []
+_thin: list[Callable[..., Any]] = []
 _lock = threading.Lock()
 
 
@@ -33,8 +34,18 @@ def kernel(function: Function) -> Function:
 
 
 def large_kernel(function: Function) -> Function:
-    """Mark a kernel that is too long to be worth inlining."""
-    _kernels[function] = {}
+    """Mark a kernel that is too long to copy into each place that calls it."""
+    _kernels[function] = {"forceinline": False}
+    return function
+
+
+def thin_kernel(function: Function) -> Function:
+    """Mark a kernel that mostly calls long ones, to be pasted into the entry points that call it.
+
+    numba optimises all that a function calls again with it, so each level of calls costs seconds.
+    A thin kernel may not use `scratch`, which would pile up in its caller's loop.
+    """
+    _thin.append(function)
     return function
 
 
@@ -71,12 +82,23 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     with _lock:
         digest = _register()
     # numba notices changes to this function's file only, so the name carries those of the others.
-    entry = types.FunctionType(function.__code__, function.__globals__)
+    entry = _pasting(function)
     entry.__qualname__ = f"{function.__qualname__}_{digest}"
     try:
         return numba.njit(entry, cache=True, nogil=True, **_OPTIONS)
     except RuntimeError:  # no folder is writable
         return numba.njit(entry, nogil=True, **_OPTIONS)
+
+
+def _pasting(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a copy of `function` into which numba will paste the thin kernels that it calls."""
+    import numba
+
+    names = dict(function.__globals__)
+    for thin in _thin:
+        if thin.__name__ in function.__code__.co_names:
+            names[thin.__name__] = numba.njit(_pasting(thin), inline="always")
+    return types.FunctionType(function.__code__, names)
 
 
 def thread_count() -> int:
@@ -101,7 +123,9 @@ def _register() -> str:
     extending.lower_builtin(scratch, intp)(_emit_scratch)
     extending.type_callable(matrix)(lambda _: lambda vector, start, rows, columns: float64[:, ::1])
     extending.lower_builtin(matrix, float64[::1], intp, intp, intp)(_emit_matrix)
-    files = sorted({Path(function.__code__.co_filename) for function in (*_kernels, *_methods)})
+    files = sorted(
+        {Path(function.__code__.co_filename) for function in (*_kernels, *_methods, *_thin)}
+    )
     sources = b"".join(file.read_bytes() for file in files if file.is_file())
     return hashlib.sha256(sources).hexdigest()[:12]
 

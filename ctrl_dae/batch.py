@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._checks import Array
-from ._jit import compiled, large_kernel, matrix
+from ._jit import compiled, matrix, thin_kernel
 from .laws import Equations
 from .laws.observer import Nodes, prepare, update
 from .network import ObserverNetwork
@@ -163,7 +163,7 @@ def assemble(
     return Batch(equations, nodes, layout, outsiders)
 
 
-@large_kernel
+@thin_kernel
 def evaluate(
     law: Any,
     nodes: Nodes,
@@ -185,7 +185,9 @@ def evaluate(
     X = matrix(state, 0, rows, width)
     if shared:
         Z = matrix(state, rows * width, identifiers, identifier_width)
-        prepare(law, nodes, X, Z, u, y, step, matrix(new, rows * width, len(Z), Z.shape[1]))
+        new_Z = matrix(new, rows * width, identifiers, identifier_width)
+        for g in range(identifiers if identifier_width else 1):
+            prepare(law, nodes, g, X, Z, u, y, step, new_Z)
     new_X, size = matrix(new, 0, rows, width), 0.0
     for i in range(start, stop):
         update(law, nodes, i, X, u, y, step, new_X[i])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._checks import Array, real_array, shaped
-from ._jit import large_kernel
+from ._jit import kernel
 from .errors import finite_inputs, overflow
 from .model import SourceModel, require_state_output, system_matrices, timebase
 
@@ -136,7 +136,7 @@ def source_matrix(source: ct.NonlinearIOSystem, ninputs: int) -> Array | None:
     return np.hstack([source.A, source.B, *[np.eye(source.nstates)] * additive])
 
 
-@large_kernel
+@kernel
 def linear_source(M: Array, x: Array, drive: Array, new: Array) -> None:
     """x⁺ = M [x; u; d]"""
     n = len(M)

@@ -4,6 +4,7 @@ The equations take only matrices from the package, and none of its arithmetic.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import networkx as nx
 import numpy as np
@@ -81,7 +82,7 @@ class Kronecker:
             return np.concatenate(parts, axis=None)
 
         states = [np.concatenate([y, x, theta], axis=None)]
-        for span in zip(time, time[1:], strict=False):
+        for span in pairwise(time):
             states.append(solve_ivp(derivative, span, states[-1], "DOP853", **TIGHT).y[:, -1])
         states = np.array(states).T
         return states[n : n + m * n].reshape(m, n, -1), states[n + m * n :].reshape(m, n, n + p, -1)

@@ -102,7 +102,8 @@ def test_missing_files_and_arguments_get_one_line(capsys):
     [
         "tclab/data_1s.txt --states 3 4 --inputs 1 2",
         "tclab/data_3s.txt --states 3,4 --inputs 1,2",
-        "double_pendulum/20220812-055032-PM_measured.csv --states pos1 pos2 vel1 vel2 --inputs tau1 tau2",
+        "double_pendulum/20220812-055032-PM_measured.csv "
+        "--states pos1 pos2 vel1 vel2 --inputs tau1 tau2",
     ],
 )
 def test_measured_logs_replay_as_they_are(data, arguments, capsys):

@@ -54,9 +54,9 @@ def test_heavy_dependencies_load_on_first_use_and_missing_extras_are_named():
 import importlib, sys, ctrl_dae as dae
 print({"numba", "picos", "networkx", "tqdm", "pandas", "hypothesis", "mpi4py"} & {*sys.modules})
 sys.modules.update(pandas=None, hypothesis=None, mpi4py=None)
-for use in (lambda: dae.read_log("x"), lambda: dae.mpi_response(None), lambda: importlib.import_module("ctrl_dae.verification.strategies")):
+for use in (dae.read_log, dae.mpi_response, importlib.import_module):
     try:
-        use()
+        use("ctrl_dae.verification.strategies")
     except ImportError as error:
         print(error)
 """
@@ -68,9 +68,11 @@ for use in (lambda: dae.read_log("x"), lambda: dae.mpi_response(None), lambda: i
 RUN = """
 import ctrl_dae as dae
 from ctrl_dae import _jit, batch
-net = dae.ObserverNetwork(dae.star_graph(1), dae.SourceModel(0.5, dt=1), dae.NormalizedGradientLaw())
+law = dae.NormalizedGradientLaw()
+net = dae.ObserverNetwork(dae.star_graph(1), dae.SourceModel(0.5, dt=1), law)
 block = dae.create_observer_iosystem(net, 1)
-print(block.dynamics(0, [0] * block.nstates, [8])[0], sum(_jit.compiled(batch.evaluate).stats.cache_hits.values()))
+print(block.dynamics(0, [0] * block.nstates, [8])[0], end=" ")
+print(sum(_jit.compiled(batch.evaluate).stats.cache_hits.values()))
 print(dae.__file__)
 """
 

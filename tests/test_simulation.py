@@ -231,7 +231,8 @@ def test_a_long_run_shows_progress_on_a_terminal_and_stops_on_ctrl_c(dt):
     code = f"""
 import signal, numpy as np, ctrl_dae as dae
 signal.signal(signal.SIGINT, signal.default_int_handler)
-net, k = dae.ObserverNetwork(dae.star_graph(99), dae.SourceModel.unknown(9, 0, {dt})), np.arange(1e6)
+net = dae.ObserverNetwork(dae.star_graph(99), dae.SourceModel.unknown(9, 0, {dt}))
+k = np.arange(1e6)
 dae.network_response(net, k, measurements=np.tile(np.sin(k), (9, 1)), record_times=[0])
 """
     screen, terminal = pty.openpty()

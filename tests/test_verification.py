@@ -88,10 +88,8 @@ def dask_executor():
 )
 def test_every_executor_gives_the_same_results(start):
     with start() as executor:
-        for settings in ({"packet_loss": 0.2}, {"dt": 0}):
-            assert_array_equal(
-                campaign(executor=executor, **settings).errors, campaign(**settings).errors
-            )
+        for kind in ({"packet_loss": 0.2}, {"dt": 0}):
+            assert_array_equal(campaign(executor=executor, **kind).errors, campaign(**kind).errors)
 
 
 def test_progress_can_be_asked_for(capsys):

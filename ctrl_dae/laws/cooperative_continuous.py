@@ -18,7 +18,7 @@ import math
 from typing import NamedTuple
 
 from .._checks import Array
-from .._jit import kernel, large_kernel, matrix, scratch
+from .._jit import kernel, matrix, scratch
 from .base import Equations
 from .observer import Nodes, average, observe, predict, sizes, stack
 from .regression import LONG_RUN, absorb, fit, regression, regression_size
@@ -51,11 +51,49 @@ class ContinuousKernels(NamedTuple):
     rate: float
 
     def prepare(
-        self, nodes: Nodes, X: Array, Z: Array, u: Array, y: Array, step: int, new: Array
+        self, nodes: Nodes, g: int, X: Array, Z: Array, u: Array, y: Array, step: int, new_Z: Array
     ) -> None:
-        """Leave each identifier's message in `nodes.signals`."""
-        for g in range(len(Z)):
-            identify(self, nodes, Z[g], u, y, nodes.signals[g], new[g])
+        """Leave identifier g's message, and the derivative of its row."""
+        (n, q), rate, message = sizes(nodes), self.rate, nodes.signals[g]
+        now, new = regression(Z[g], n, q), regression(new_Z[g], n, q)
+        warmth, age = now.rest[0], now.rest[1]
+        filtered, lead = now.rest[2 : 2 + q], now.rest[2 + q :]  # φf and φf' / κ
+
+        # Both clocks saturate, so that the network has equilibria.
+        elapsed = -10 * math.log(max(1 - warmth, 1e-9))
+        trust, learning = fade_in(elapsed - RESIDUAL_DELAY), fade_in(elapsed - REGRESSION_DELAY)
+        new.rest[0], new.rest[1] = rate / 10 * (1 - warmth), 1 - age / (LONG_RUN * self.memory)
+
+        phi, v, speed, lead_change = scratch(q), scratch(q + n), new.rest[2:], new.rest[2 + q :]
+        stack(nodes, y, u, phi)
+        for k in range(q):
+            speed[k] = rate * lead[k]
+            lead_change[k] = rate * (phi[k] - filtered[k] - 2 * lead[k])
+            v[k] = filtered[k]
+        for r in range(n):
+            v[q + r] = speed[r]
+            for k in range(q):
+                v[q + r] -= nodes.nominal[r, k] * filtered[k]
+
+        span = max(age - REGRESSION_DELAY / rate, 0.0) + 1 / rate
+        window = min(span, self.memory)
+        absorb(now, v, learning / window, learning / span, False, new)
+        for k in range(q + n):  # until then, the mean follows the samples and the rest stays zero
+            new.mean[k] += (1 - learning) * rate * (v[k] - now.mean[k])
+            new.spread[k] -= (1 - learning) * rate * now.spread[k]
+            for j in range(q + n):
+                new.covariance[k, j] -= (1 - learning) * rate * now.covariance[k, j]
+        fit(now, v, now.theta, rate * window, FADE, self.a_bound, self.b_bound, new)
+
+        c, theta = n + n * q, matrix(message, n, n, q)
+        for r in range(n):
+            for k in range(q):
+                theta[r, k] = now.theta[r, k]
+                new.theta[r, k] = rate * (new.theta[r, k] - theta[r, k])
+                new.anchor[r, k] = rate * (new.anchor[r, k] - now.anchor[r, k])
+            slope = rate * lead_change[r] - predict(nodes, theta, speed, r)
+            residual = speed[r] - predict(nodes, theta, filtered, r) + 2 * slope / rate
+            message[r], message[c + r], message[c + n + r] = y[r], trust * residual, trust * slope
 
     def update(
         self, nodes: Nodes, i: int, X: Array, u: Array, y: Array, step: int, new: Array
@@ -81,56 +119,3 @@ def fade_in(time: float) -> float:
     """Rise smoothly from 0 to 1 over four time constants, so that integrators meet no jump."""
     x = min(max(time / 4, 0.0), 1.0)
     return x**3 * (10 - 15 * x + 6 * x**2)
-
-
-@large_kernel
-def identify(
-    law: ContinuousKernels,
-    nodes: Nodes,
-    row: Array,
-    u: Array,
-    y: Array,
-    message: Array,
-    change: Array,
-) -> None:
-    """Write the identifier's `message`, and the derivative of its `row` to `change`."""
-    (n, q), rate = sizes(nodes), law.rate
-    now, new = regression(row, n, q), regression(change, n, q)
-    warmth, age = now.rest[0], now.rest[1]
-    filtered, lead = now.rest[2 : 2 + q], now.rest[2 + q :]  # φf and φf' / κ
-
-    # Both clocks saturate, so that the network has equilibria.
-    elapsed = -10 * math.log(max(1 - warmth, 1e-9))
-    trust, learning = fade_in(elapsed - RESIDUAL_DELAY), fade_in(elapsed - REGRESSION_DELAY)
-    new.rest[0], new.rest[1] = rate / 10 * (1 - warmth), 1 - age / (LONG_RUN * law.memory)
-
-    phi, v, speed, lead_change = scratch(q), scratch(q + n), new.rest[2:], new.rest[2 + q :]
-    stack(nodes, y, u, phi)
-    for k in range(q):
-        speed[k] = rate * lead[k]
-        lead_change[k] = rate * (phi[k] - filtered[k] - 2 * lead[k])
-        v[k] = filtered[k]
-    for r in range(n):
-        v[q + r] = speed[r]
-        for k in range(q):
-            v[q + r] -= nodes.nominal[r, k] * filtered[k]
-
-    span = max(age - REGRESSION_DELAY / rate, 0.0) + 1 / rate
-    window = min(span, law.memory)
-    absorb(now, v, learning / window, learning / span, False, new)
-    for k in range(q + n):  # until then, the mean follows the samples and the rest stays zero
-        new.mean[k] += (1 - learning) * rate * (v[k] - now.mean[k])
-        new.spread[k] -= (1 - learning) * rate * now.spread[k]
-        for j in range(q + n):
-            new.covariance[k, j] -= (1 - learning) * rate * now.covariance[k, j]
-    fit(now, v, now.theta, rate * window, FADE, law.a_bound, law.b_bound, new)
-
-    c, theta = n + n * q, matrix(message, n, n, q)
-    for r in range(n):
-        for k in range(q):
-            theta[r, k] = now.theta[r, k]
-            new.theta[r, k] = rate * (new.theta[r, k] - theta[r, k])
-            new.anchor[r, k] = rate * (new.anchor[r, k] - now.anchor[r, k])
-        slope = rate * lead_change[r] - predict(nodes, theta, speed, r)
-        residual = speed[r] - predict(nodes, theta, filtered, r) + 2 * slope / rate
-        message[r], message[c + r], message[c + n + r] = y[r], trust * residual, trust * slope

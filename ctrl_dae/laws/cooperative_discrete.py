@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._jit import kernel, large_kernel, matrix, scratch
+from .._jit import kernel, matrix, scratch
 from .base import Equations
 from .observer import Nodes, average, is_lost, observe, predict, sizes, stack
 from .regression import LONG_RUN, RESOLUTION, REST, absorb, fit, regression, regression_size
@@ -62,16 +62,58 @@ class DiscreteKernels(NamedTuple):
     b_bound: float
 
     def prepare(
-        self, nodes: Nodes, X: Array, Z: Array, u: Array, y: Array, step: int, new: Array
+        self, nodes: Nodes, g: int, X: Array, Z: Array, u: Array, y: Array, step: int, new_Z: Array
     ) -> None:
-        """Leave in `nodes.signals` each identifier's message, then whether it heard anything."""
-        n = len(nodes.states)
-        for g in range(len(Z)):
-            lossy, message = len(nodes.source_loss) > 0, nodes.signals[g]
-            lost = lossy and is_lost(nodes.source_loss[g], nodes.source_stream[g], step)
-            for r in range(n):
-                message[r] = np.nan if lost else y[r]
-            identify(self, nodes, Z[g], u, message, new[g])
+        """Learn from y, NaN where it is missing; leave the message, then whether y was heard."""
+        (n, q), row, new_row, message = sizes(nodes), Z[g], new_Z[g], nodes.signals[g]
+        lossy = len(nodes.source_loss) > 0
+        lost = lossy and is_lost(nodes.source_loss[g], nodes.source_stream[g], step)
+        for r in range(n):
+            message[r] = np.nan if lost else y[r]
+        for k in range(len(row)):
+            new_row[k] = row[k]
+        now, new = regression(row, n, q), regression(new_row, n, q)
+        past, present = history(now.rest, n, q), history(new.rest, n, q)
+
+        v, complete = scratch(q + n), True
+        for k in range(q):
+            v[k] = past.phi[k]
+        for r in range(n):
+            complete = complete and past.missing[r] < 0.5 and not np.isnan(message[r])
+            v[q + r] = message[r]
+            for k in range(q):
+                v[q + r] -= nodes.nominal[r, k] * past.phi[k]
+        # The first step has no past. What it absorbs is unused, and the next sample replaces it.
+        age, started = max(1.0, past.age[0]), past.age[0] > 0.5
+        samples = min(age, self.memory)
+        present.age[0] += (1 - past.age[0] / (LONG_RUN * self.memory)) * (complete or not started)
+        if complete:
+            absorb(now, v, 1 / samples, 1 / age, True, new)
+            fit(new, v, now.theta, samples, FADE, self.a_bound, self.b_bound, new)
+
+        c, theta, heard = n + n * q, matrix(message, n, n, q), 0.0
+        for r in range(n):
+            offset = new.mean[q + r]
+            for k in range(q):
+                theta[r, k] = new.theta[r, k]
+                offset -= theta[r, k] * new.mean[k]
+            offset *= present.age[0] > 1.5
+            expected = predict(nodes, theta, past.phi, r) + offset
+            measured = not np.isnan(message[r])
+            error = (message[r] - expected) * started
+            gain = 1 / samples if measured and past.missing[r] < 0.5 else 0.0
+            rounding = (RESOLUTION * expected) ** 2
+            level = slow_level(present.trend[r], error, gain, rounding)
+            rho = correlation(present.remainder[r], error - level, gain, rounding)
+            remainder = present.remainder[r, 0]
+            message[c + r] = offset + level + remainder
+            message[c + n + r], message[c + 2 * n + r] = remainder, rho
+            present.phi[r] = message[r] if measured else expected + level + remainder
+            present.missing[r] = not measured
+            heard += measured
+        for k in range(n, q):
+            present.phi[k] = u[k - n]
+        message[c + 3 * n] = heard
 
     def update(
         self, nodes: Nodes, i: int, X: Array, u: Array, y: Array, step: int, new: Array
@@ -91,59 +133,7 @@ class DiscreteKernels(NamedTuple):
             new[k] = mean[k]
 
 
-@large_kernel
-def identify(
-    law: DiscreteKernels, nodes: Nodes, row: Array, u: Array, message: Array, new_row: Array
-) -> None:
-    """Learn from the y that starts `message`, NaN where it is missing, and fill in the rest."""
-    n, q = sizes(nodes)
-    for k in range(len(row)):
-        new_row[k] = row[k]
-    now, new = regression(row, n, q), regression(new_row, n, q)
-    past, present = history(now.rest, n, q), history(new.rest, n, q)
-
-    v, complete = scratch(q + n), True
-    for k in range(q):
-        v[k] = past.phi[k]
-    for r in range(n):
-        complete = complete and past.missing[r] < 0.5 and not np.isnan(message[r])
-        v[q + r] = message[r]
-        for k in range(q):
-            v[q + r] -= nodes.nominal[r, k] * past.phi[k]
-    # The first step has no past. What it absorbs is unused, and the next sample replaces it.
-    age, started = max(1.0, past.age[0]), past.age[0] > 0.5
-    samples = min(age, law.memory)
-    present.age[0] += (1 - past.age[0] / (LONG_RUN * law.memory)) * (complete or not started)
-    if complete:
-        absorb(now, v, 1 / samples, 1 / age, True, new)
-        fit(new, v, now.theta, samples, FADE, law.a_bound, law.b_bound, new)
-
-    c, theta, heard = n + n * q, matrix(message, n, n, q), 0.0
-    for r in range(n):
-        offset = new.mean[q + r]
-        for k in range(q):
-            theta[r, k] = new.theta[r, k]
-            offset -= theta[r, k] * new.mean[k]
-        offset *= present.age[0] > 1.5
-        expected = predict(nodes, theta, past.phi, r) + offset
-        measured = not np.isnan(message[r])
-        error = (message[r] - expected) * started
-        gain = 1 / samples if measured and past.missing[r] < 0.5 else 0.0
-        rounding = (RESOLUTION * expected) ** 2
-        level = slow_level(present.trend[r], error, gain, rounding)
-        rho = correlation(present.remainder[r], error - level, gain, rounding)
-        remainder = present.remainder[r, 0]
-        message[c + r] = offset + level + remainder
-        message[c + n + r], message[c + 2 * n + r] = remainder, rho
-        present.phi[r] = message[r] if measured else expected + level + remainder
-        present.missing[r] = not measured
-        heard += measured
-    for k in range(n, q):
-        present.phi[k] = u[k - n]
-    message[c + 3 * n] = heard
-
-
-@large_kernel
+@kernel
 def slow_level(state: Array, error: float, gain: float, rounding: float) -> float:
     """Return the smoothed error s, shrunk by how well s foretold the error two samples later.
 
@@ -160,7 +150,7 @@ def slow_level(state: Array, error: float, gain: float, rounding: float) -> floa
     return beta**2 * (state[0] + last) / 2
 
 
-@large_kernel
+@kernel
 def correlation(state: Array, remainder: float, gain: float, rounding: float) -> float:
     """Return ρ, and keep the `remainder`, or its prediction if `gain` is 0, in ``state[0]``."""
     last, moving = state[0], 1.0

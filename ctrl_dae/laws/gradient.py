@@ -74,7 +74,7 @@ class GradientKernels(NamedTuple):
     A: Array
 
     def prepare(
-        self, nodes: Nodes, X: Array, Z: Array, u: Array, y: Array, step: int, new: Array
+        self, nodes: Nodes, g: int, X: Array, Z: Array, u: Array, y: Array, step: int, new: Array
     ) -> None:
         """Nodes share nothing."""
 

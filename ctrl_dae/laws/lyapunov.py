@@ -95,7 +95,7 @@ class LyapunovKernels(NamedTuple):
     P: Band
 
     def prepare(
-        self, nodes: Nodes, X: Array, Z: Array, u: Array, y: Array, step: int, new: Array
+        self, nodes: Nodes, g: int, X: Array, Z: Array, u: Array, y: Array, step: int, new: Array
     ) -> None:
         """Leave each node's ri in its row of `nodes.signals`."""
         m, n, r = len(nodes.slot), len(nodes.states), nodes.signals

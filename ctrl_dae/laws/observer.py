@@ -39,10 +39,14 @@ class Nodes(NamedTuple):
 
 @method
 def prepare(
-    law: Any, nodes: Nodes, X: Array, Z: Array, u: Array, y: Array, step: int, new: Array
+    law: Any, nodes: Nodes, g: int, X: Array, Z: Array, u: Array, y: Array, step: int, new: Array
 ) -> None:
-    """Fill `nodes.signals`, and advance the identifiers `Z` into `new`, once for all nodes."""
-    law.prepare(nodes, X, Z, u, y, step, new)
+    """Do the work that nodes share, and leave the result in `nodes.signals`.
+
+    It runs for each identifier g, whose row of `Z` it advances into `new`;
+    once for a law that has none.
+    """
+    law.prepare(nodes, g, X, Z, u, y, step, new)
 
 
 @method

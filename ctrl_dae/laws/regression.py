@@ -18,7 +18,7 @@ import math
 from typing import NamedTuple
 
 from .._checks import Array
-from .._jit import kernel, large_kernel, matrix, scratch
+from .._jit import kernel, matrix, scratch
 from .small_matrices import clip_singular_values, solve_symmetric
 
 #: The spread remembers this many times longer than the covariance does.
@@ -55,7 +55,7 @@ def regression(row: Array, n: int, q: int) -> Regression:
     return Regression(theta, anchor, row[at : at + s], covariance, row[end - s : end], row[end:])
 
 
-@large_kernel
+@kernel
 def absorb(
     now: Regression, v: Array, gain: float, long_gain: float, discrete: bool, new: Regression
 ) -> None:
@@ -70,7 +70,7 @@ def absorb(
             new.covariance[a, b] = keep * S + gain * (product - S)
 
 
-@large_kernel
+@kernel
 def fit(
     data: Regression,
     v: Array,
@@ -127,7 +127,7 @@ def fit(
             new.anchor[r, a] = moving * anchor[r, a] + (1 - moving) * (1 - fade) * data.anchor[r, a]
 
 
-@large_kernel
+@kernel
 def _residual(S: Array, theta: Array, r: int) -> float:
     """Return the variance of d − θ φ in row r."""
     q = theta.shape[1]

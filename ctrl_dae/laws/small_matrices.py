@@ -7,10 +7,10 @@ LAPACK than a whole step of the network does.
 import math
 
 from .._checks import Array
-from .._jit import large_kernel, matrix, scratch
+from .._jit import kernel, large_kernel, matrix, scratch
 
 
-@large_kernel
+@kernel
 def solve_symmetric(M: Array, x: Array) -> None:
     """Overwrite `x` with M⁻¹ x, destroying `M`; an unknown without a positive pivot becomes 0."""
     size = len(x)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.integrate import RK45
 
 from .._checks import Array
-from .._jit import compiled, kernel, large_kernel, scratch, summing_kernel
+from .._jit import compiled, kernel, large_kernel, scratch, summing_kernel, thin_kernel
 from ..batch import Layout, evaluate
 from ..laws.observer import Nodes
 from ..source import linear_source
@@ -93,7 +93,7 @@ def simulate_continuous(
         report(clock.sample)
 
 
-@large_kernel
+@kernel
 def _integrate(
     law: Any,
     nodes: Nodes,
@@ -107,7 +107,7 @@ def _integrate(
     """Return the clock as a plain tuple: numba crashes if Ctrl-C comes as it builds a named one."""
     t, step, sample, corner, peak, _ = clock
     time, x, trial, slopes = problem.time, work.x, work.trial, work.slopes
-    n, simulated = len(nodes.states), len(problem.source)
+    n, simulated, drive = len(nodes.states), len(problem.source), scratch(problem.drive.shape[1])
     if sample == 0:
         _store(layout, problem, work, record, 0, 0.0, 0.0)
         sample = 1
@@ -120,7 +120,9 @@ def _integrate(
         h = remaining / pieces
         for s in range(1 if attempt else 0, 7):
             _combine(x, 1.0, h, _STAGES[s], slopes, trial)
-            _derivative(law, nodes, layout, problem, t + _TIMES[s] * h, sample, trial, slopes[s])
+            _derivative(
+                law, nodes, layout, problem, t + _TIMES[s] * h, sample, drive, trial, slopes[s]
+            )
         _combine(x, 0.0, h, _ERROR, slopes, work.error)
         error = _relative_error(problem, work)
         factor = min(5.0, max(0.2, 0.9 * error**-0.2))
@@ -150,7 +152,7 @@ def _integrate(
     return t, step, sample, corner, peak, -1
 
 
-@large_kernel
+@thin_kernel
 def _derivative(
     law: Any,
     nodes: Nodes,
@@ -158,15 +160,18 @@ def _derivative(
     problem: Problem,
     t: float,
     sample: int,
+    drive: Array,
     x: Array,
     slope: Array,
 ) -> None:
-    """Evaluate at time `t`, which lies no earlier than the interval that ends at `sample`."""
+    """Evaluate at time `t`, which lies no earlier than the interval that ends at `sample`.
+
+    `drive` receives the interpolated signals.
+    """
     time, samples = problem.time, problem.drive
     while sample < len(time) - 1 and time[sample] < t:
         sample += 1
     fraction = (t - time[sample - 1]) / (time[sample] - time[sample - 1])
-    drive = scratch(samples.shape[1])
     for k in range(len(drive)):
         drive[k] = samples[sample - 1, k] + fraction * (samples[sample, k] - samples[sample - 1, k])
     n, at = len(nodes.states), len(x) - len(problem.source)

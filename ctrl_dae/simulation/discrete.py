@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._jit import compiled, large_kernel, matrix, thread_count
+from .._jit import compiled, kernel, matrix, thread_count
 from ..batch import Batch, Layout, evaluate
 from ..laws.observer import Nodes
 from ..source import linear_source
@@ -127,7 +127,7 @@ def _sweeper(threads: int, m: int, record: Record) -> Iterator[Callable[..., tup
         yield sweep
 
 
-@large_kernel
+@kernel
 def _steps(
     law: Any,
     nodes: Nodes,
@@ -165,7 +165,7 @@ def _steps(
     return stop - 1, -1
 
 
-@large_kernel
+@kernel
 def _iterate_linear(M: Array, drive: Array, y: Array) -> None:
     for k in range(len(y) - 1):
         linear_source(M, y[k], drive[k], y[k + 1])

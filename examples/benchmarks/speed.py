@@ -68,13 +68,13 @@ def against_numpy(label: str, scenario: Scenario, net: dae.ObserverNetwork) -> N
             P = solve_continuous_lyapunov(C.T, -np.eye(len(C)))
             LtP = np.kron(net.graph.laplacian.toarray().T, np.eye(2)) @ P
             baseline = partial(numpy_laws.lyapunov, setup, LtP)
-        exact = ours(rtol=1e-10, atol=1e-12).estimates
-        error = np.abs(estimates - exact).max()
-        for rtol in (1e-4, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 1e-8):
+        error = np.abs(estimates - ours(rtol=1e-10, atol=1e-12).estimates).max()
+        exact = baseline(1e-9)
+        for rtol in (1e-4, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7):
             theirs = partial(baseline, rtol)
             if (their_error := np.abs(theirs() - exact).max()) <= 2 * error:
                 break
-        errors = f"{error:.0e}, {their_error:.0e}"
+        errors = f"{error:.0e}, {their_error:.0e}; equal to {np.abs(exact - estimates).max():.0e}"
     fast, slow = best_time(ours), best_time(theirs)
     print(
         f"| {label} | {fast * 1e3:.1f} | {slow * 1e3:.0f} | {slow / fast:.1f} | {errors} |",
