@@ -93,7 +93,8 @@ class SourceModel:
 
         With :math:`\mu` the logarithmic norm of `A`, the Dyson series gives
         :math:`\|e^{(A+\Delta)t} - e^{At}\| \le e^{\mu t}(e^{at} - 1)`, which is the new `a_bound`.
-        The new `b_bound` integrates it over one sample.
+        The new `b_bound` is the integral, over one sample, of :math:`\|B\|` times that plus
+        :math:`b e^{(\mu + a) t}`.
 
         Examples
         --------

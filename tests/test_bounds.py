@@ -104,6 +104,15 @@ def test_theorem_4s_constant_is_not_a_guarantee(U, peak):
     assert "not a guarantee" in str(claimed)
 
 
+@pytest.mark.parametrize(("d", "peak"), [(0.02, 4), (0.01, 8)])
+def test_theorem_2s_constant_is_not_a_guarantee(d, peak):
+    net = dae.ObserverNetwork(dae.star_graph(1), dae.SourceModel(-1, 1), dae.LyapunovLaw(), -2)
+    time, source = np.arange(0, 12 * (0.2 / d**2 + 10), 0.1), dae.create_source_iosystem(-1, 1)
+    u = np.where(time % (0.2 / d**2 + 10) < 0.2 / d**2, d, 1)
+    error = dae.network_response(net, time, u, source=source, disturbance=d).local_error
+    assert np.abs(error[..., len(time) // 2 :]).max() / d == pytest.approx(peak, rel=0.15)
+
+
 def test_theorem_2s_constant_and_the_mean_square_bound_that_holds():
     net = dae.ObserverNetwork(dae.star_graph(1), dae.SourceModel(-1), dae.LyapunovLaw(), -2)
     assert dae.paper_constants(net).constant == pytest.approx(1)  # P = 1/4, β = 2 P², α = 1/2

@@ -74,6 +74,19 @@ def test_a_gap_equals_an_outage_of_the_source_and_spoils_no_neighbouring_sample(
     assert_array_equal(estimates, replay(case, np.ma.masked_invalid(gap)).estimates)
 
 
+@pytest.mark.parametrize("disturbance", [0, 0.01])
+def test_channels_that_go_missing_in_turn_do_not_destabilise(disturbance):
+    A, k = [[0.9, 0.4], [-0.4, 0.9]], np.arange(2000)
+    net = dae.ObserverNetwork(dae.star_graph(1), dae.SourceModel(A, a_bound=0, dt=1))
+    true = {"source": dae.create_source_iosystem(A, dt=1), "initial_source": [1, 1]}
+    y = dae.network_response(
+        net, k, disturbance=disturbance * np.sin([k, k / 9]), **true
+    ).source_state
+    gaps = np.where(np.c_[[0, 1]] == k // 20 % 2, np.nan, y)
+    x = dae.network_response(net, k, measurements=gaps, initial_estimates=[1, 1]).estimates
+    assert np.abs(x - y).max() <= 1e-12 + 20 * disturbance
+
+
 def test_a_missing_channel_does_not_discard_the_others():
     case = asymmetric_case(1, length=200, graph=dae.star_graph(1))
     case.d = np.random.default_rng(0).normal(size=(2, 200))

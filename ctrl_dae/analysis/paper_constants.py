@@ -24,7 +24,8 @@ class PaperConstants:
         Simulations can exceed it by any factor.
     rms_gain : ndarray, shape (m,), or None
         In continuous time, a proven bound on the long-run RMS of each node's distance to the
-        source, per unit ``d*``, under `LyapunovLaw` given the true state matrix.
+        source, per unit ``d*``, under `LyapunovLaw` if `A` is both the true state matrix and the
+        law's ``assumed_A``. It is None for a law with a `P` of its own.
     """
 
     constant: float
@@ -36,7 +37,8 @@ class PaperConstants:
         )
         if self.rms_gain is not None:
             text += (
-                f"\nProven RMS gain of the worst node, for LyapunovLaw: {self.rms_gain.max():.4g}"
+                "\nProven RMS gain of the worst node, for LyapunovLaw given the true A: "
+                f"{self.rms_gain.max():.4g}"
             )
         return text
 
@@ -87,7 +89,7 @@ def paper_constants(net: ObserverNetwork, A: ArrayLike | None = None) -> PaperCo
     least, *_, largest = np.repeat(np.linalg.eigvalsh(P), 2)
     beta = 2 * np.linalg.norm(P @ np.kron(L, np.eye(n)), 2) ** 2
     constant = float(np.sqrt(beta / (0.5 / (largest if dt else 1) * least)))
-    if dt:
+    if dt or getattr(net.law, "P", None) is not None:
         return PaperConstants(constant, None)
     entry = np.linalg.norm(P @ np.kron(net.graph.source_weights[:, None], np.eye(n)), 2)
     return PaperConstants(constant, 2 * entry * np.linalg.norm(np.linalg.inv(L), axis=1))

@@ -35,7 +35,7 @@ def equations(n: int, p: int, memory: float, a_bound: float, b_bound: float) -> 
         DiscreteKernels(memory, a_bound, b_bound),
         extras={"offset": n, "residual": n, "correlation": n},
         shares_model=True,
-        identifier=regression_size(n, n + p) + 1 + (n + p) + 8 * n,
+        identifier=regression_size(n, n + p) + 2 + (n + p) + 7 * n,
     )
 
 
@@ -43,17 +43,16 @@ class History(NamedTuple):
     """Views of what an identifier keeps beside its regression."""
 
     age: Array  # (1,) transitions seen, saturating
-    phi: Array  # the last [y; u], with predictions for missing channels
-    missing: Array  # 1 where the last y was missing
+    gap: Array  # (1,) 1 if a channel of the last y was missing
+    phi: Array  # the last [y; u]
     trend: Array  # (n, 4): the smoothed e, that of a sample before, and two moments for β
     remainder: Array  # (n, 3): r, and two moments for ρ
 
 
 @kernel
 def history(rest: Array, n: int, q: int) -> History:
-    at = 1 + q
-    trend, remainder = matrix(rest, at + n, n, 4), matrix(rest, at + 5 * n, n, 3)
-    return History(rest, rest[1:at], rest[at : at + n], trend, remainder)
+    trend, remainder = matrix(rest, 2 + q, n, 4), matrix(rest, 2 + q + 4 * n, n, 3)
+    return History(rest, rest[1:], rest[2 : 2 + q], trend, remainder)
 
 
 class DiscreteKernels(NamedTuple):
@@ -75,23 +74,24 @@ class DiscreteKernels(NamedTuple):
         now, new = regression(row, n, q), regression(new_row, n, q)
         past, present = history(now.rest, n, q), history(new.rest, n, q)
 
-        v, complete = scratch(q + n), True
+        # Errors are taken only after a whole reading: predictions in its place would feed back.
+        v, heard, whole = scratch(q + n), 0, past.gap[0] < 0.5
         for k in range(q):
             v[k] = past.phi[k]
         for r in range(n):
-            complete = complete and past.missing[r] < 0.5 and not np.isnan(message[r])
+            heard += not np.isnan(message[r])
             v[q + r] = message[r]
             for k in range(q):
                 v[q + r] -= nodes.nominal[r, k] * past.phi[k]
         # The first step has no past. What it absorbs is unused, and the next sample replaces it.
         age, started = max(1.0, past.age[0]), past.age[0] > 0.5
-        samples = min(age, self.memory)
+        samples, complete = min(age, self.memory), whole and heard == n
         present.age[0] += (1 - past.age[0] / (LONG_RUN * self.memory)) * (complete or not started)
         if complete:
             absorb(now, v, 1 / samples, 1 / age, True, new)
             fit(new, v, now.theta, samples, FADE, self.a_bound, self.b_bound, new)
 
-        c, theta, heard = n + n * q, matrix(message, n, n, q), 0.0
+        c, theta = n + n * q, matrix(message, n, n, q)
         for r in range(n):
             offset = new.mean[q + r]
             for k in range(q):
@@ -101,19 +101,17 @@ class DiscreteKernels(NamedTuple):
             expected = predict(nodes, theta, past.phi, r) + offset
             measured = not np.isnan(message[r])
             error = (message[r] - expected) * started
-            gain = 1 / samples if measured and past.missing[r] < 0.5 else 0.0
+            gain = 1 / samples if measured and whole else 0.0
             rounding = (RESOLUTION * expected) ** 2
             level = slow_level(present.trend[r], error, gain, rounding)
             rho = correlation(present.remainder[r], error - level, gain, rounding)
             remainder = present.remainder[r, 0]
             message[c + r] = offset + level + remainder
             message[c + n + r], message[c + 2 * n + r] = remainder, rho
-            present.phi[r] = message[r] if measured else expected + level + remainder
-            present.missing[r] = not measured
-            heard += measured
+            present.phi[r] = message[r] if measured else past.phi[r]
         for k in range(n, q):
             present.phi[k] = u[k - n]
-        message[c + 3 * n] = heard
+        message[c + 3 * n], present.gap[0] = heard, heard < n
 
     def update(
         self, nodes: Nodes, i: int, X: Array, u: Array, y: Array, step: int, new: Array

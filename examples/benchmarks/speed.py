@@ -110,7 +110,8 @@ def against_stock(label: str, scenario: Scenario, net: dae.ObserverNetwork, shar
     for pair in ((ours, stock), (nested(ours), nested(stock))):
         options = {"solve_ivp_kwargs": TOLERANCES}
         runs = [partial(ct.input_output_response, s, part.time, drive, x0, **options) for s in pair]
-        runs[0]()
+        for system in pair:  # compile
+            system.dynamics(0, x0, drive[:, 0])
         fast, slow = map(best_time, runs)
         cells.append(f"{fast:.3f} | {slow:.1f} | {slow / fast:.0f}")
     print(f"| {label} | {share:.0%} | {' | '.join(cells)} |", flush=True)

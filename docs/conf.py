@@ -1,0 +1,19 @@
+"""Sphinx settings."""
+
+import ctrl_dae
+
+project = "ctrl_dae"
+author = "The ctrl_dae developers"
+copyright = f"2026, {author}"
+release = ctrl_dae.__version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+default_role = "py:obj"
+html_theme = "furo"
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 2
+autodoc_default_options = {"members": True}
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True

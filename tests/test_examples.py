@@ -1,0 +1,93 @@
+"""Run each example as a script, outside the checkout."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ctrl_dae as dae
+from ctrl_dae.scenarios import paper_scenario
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Return a function that runs an example, checks its plot, and returns what it printed."""
+
+    def run(name, *arguments, plots=True):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        try:
+            runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        except SystemExit as stop:
+            assert not stop.code
+        assert [plt.imread(file).std() > 0.05 for file in tmp_path.glob("*.png")] == [True] * plots
+        return capsys.readouterr().out
+
+    return run
+
+
+def figures(text, label):
+    return np.array(re.findall(label + r":? +(\d[\d.e+-]*)", text), float)
+
+
+def test_the_papers_example(run):
+    rows = [line.split()[2:] for line in run("paper").splitlines() if re.match("cont|disc", line)]
+    _, theirs, their_clean, ours, our_clean = np.array(rows, float).T
+    assert len(rows) == 6
+    assert (ours < theirs).all()
+    assert (our_clean < their_clean / 100).all()
+
+
+def test_replay_heater(run, data):
+    errors = figures(run("replay_heater", data / "tclab" / "data_1s.txt"), "RMS error")
+    y = np.loadtxt(data / "tclab" / "data_1s.txt", delimiter=",", skiprows=1)[:, 3:5]
+    assert len(errors) == 4
+    assert 0 < errors.max() < np.sqrt(np.mean(np.sum((y[300:] - y[296:-4]) ** 2, axis=1)))
+
+
+def test_remote_lqr(run):
+    assert figures(run("remote_lqr"), "final state").item() < 1e-3
+
+
+def test_platoon(run):
+    estimation, spacing = figures(run("platoon"), "error")
+    assert estimation < 1e-6
+    assert spacing < 1
+
+
+def test_nonlinear_source(run):
+    text = run("nonlinear_source")
+    assert figures(text, "error").item() < 0.05 * figures(text, "amplitude of").item()
+
+
+def test_find_a_bad_design(run):
+    text = run("find_a_bad_design", plots=False)
+    assert re.search(r"0\.05: errors grow .* 2 → 1 [^→]*>", text)
+    assert "500.0: no counterexample" in text
+
+
+def test_radio_network(run, data):
+    clean, lossy = figures(run("radio_network", data / "graph_grenoble" / "grenoble.k7.gz"), "loss")
+    assert clean < lossy < 0.05
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_benchmarks_numpy_version_of_the_cooperative_law_agrees(discrete):
+    laws, s = (
+        runpy.run_path(str(EXAMPLES / "benchmarks" / "numpy_laws.py")),
+        paper_scenario(discrete),
+    )
+    setup = laws["Setup"](s, net := s.network(dae.cyclic_graph(4)))
+    theirs = (
+        laws["cooperative_discrete"](setup)
+        if discrete
+        else laws["cooperative_continuous"](setup, 1e-6)
+    )
+    assert_allclose(s.run(net).estimates, theirs, atol=1e-9 if discrete else 1e-3, rtol=0)
