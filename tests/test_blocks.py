@@ -212,6 +212,32 @@ def test_evaluation_is_repeatable_and_returns_fresh_arrays(dt, paper):
     assert_array_equal(system.dynamics(0, x, u), kept)
 
 
+def test_a_network_on_a_state_space_pickles():
+    case = asymmetric_case(1)
+    plant = ct.ss(case.A0, np.c_[case.B0, np.eye(2)], np.eye(2), 0, 1)
+    system = pickle.loads(pickle.dumps(dae.create_network_iosystem(case.net, plant)))
+    assert_same_system(stock(system), dae.create_network_iosystem(case.net, case.source))
+    assert plant.input_labels == ["u[0]", "u[1]", "u[2]"]
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_the_guides_remedies_for_operating_points_work(dt):
+    case, u = asymmetric_case(dt), [1000, 0, 0]
+    system = dae.create_network_iosystem(case.net, case.source)
+    wide = {"root_kwargs": {"options": {"factor": 1e9}}}
+    points = [ct.find_operating_point(system, system.initial_state(), u, **wide)]
+    system = dae.create_network_iosystem(case.with_paper_law().net, case.source)
+    rest = np.linalg.solve(bool(dt) * np.eye(2) - case.A0, 1000 * case.B0[:, 0])
+    near = (
+        ct.input_output_response(system, case.time, np.c_[u] + 0 * case.time).x[:, -1]
+        if dt
+        else system.initial_state()
+    )
+    points.append(ct.find_operating_point(system, near, u, root_method="lm"))
+    for point in points:
+        assert_allclose(point.outputs.reshape(5, 2), [rest] * 5, rtol=1e-6)
+
+
 def test_a_copy_refers_to_itself():
     case = asymmetric_case(1)
     system = dae.create_network_iosystem(case.net, case.source)

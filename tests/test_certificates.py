@@ -191,6 +191,21 @@ def test_a_certificates_P_serves_the_lyapunov_law_for_every_source(method):
     assert late_error(s.run(net, disturbance=None).tracking_error) < 0.2
 
 
+@pytest.mark.parametrize("discrete", [False, True])
+def test_a_large_network_has_a_P_too_or_says_why_not(discrete):
+    s, rng, links = paper_scenario(discrete), np.random.default_rng(0), nx.DiGraph()
+    links.add_edges_from(
+        edge for i in range(1, 81) for edge in ((0, i), (i, i % 80 + 1), (i // 2, i))
+    )
+    net = s.network(dae.SensorGraph(links), s.paper_law())
+    P = dae.certify(net).P
+    for source in (s.perturbed(rng) for _ in range(10)):
+        C = Kronecker(net, source.A0, source.B0).C
+        assert np.linalg.eigvalsh(C.T @ P @ C - P if discrete else C.T @ P + P @ C).max() < 0
+    with pytest.warns(UserWarning, match="no single P"):
+        assert dae.certify(paper_network(discrete, dae.path_graph(300), 2)).P is None
+
+
 @pytest.mark.parametrize(
     "solver", [{"solver": "no such solver"}, {"solver_options": {"max_iterations": 1}}]
 )

@@ -27,6 +27,8 @@ def run_command(line):
         assert main(arguments) == 0
     elif program == "mpiexec":
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        if not shutil.which(program, path=path):
+            pytest.skip("needs mpiexec")
         subprocess.run(line, shell=True, check=True, timeout=150, env=os.environ | {"PATH": path})
     else:  # installing and testing are left to CI
         for command in line.partition("#")[0].split("&&"):

@@ -55,6 +55,7 @@ VARIANTS = {
     + "".join(f"{k},{r}\n" for k, r in enumerate(ROWS.split())),
     "milliseconds": "t (ms),heat,temp\n"
     + "".join(r.replace(",", "000,", 1) + "\n" for r in ROWS.split()),
+    "wide brackets": PLAIN.replace("temp", "temp（K）"),
     "jitter": PLAIN.replace("\n2,", "\n2.1,").replace("\n4,", "\n3.9,"),
 }
 
@@ -82,6 +83,10 @@ def test_empty_cells_and_skipped_samples_are_gaps(read):
         log = read("time,heat,temp\n0,1,\n1,2,5\n2,,NA\n3,4,6\n5,5,7\n6,6,8\n")
     assert_array_equal(log.measurements, [[np.nan, 5, np.nan, 6, np.nan, 7, 8]])
     assert_array_equal(log.inputs, [[1, 2, 2, 4, 4, 5, 6]])
+
+
+def test_seconds_since_midnight_are_seconds(read):
+    assert read(stamped(45000, 45000.5, 45001)).dt == 0.5
 
 
 def test_a_cut_last_row_is_left_out_with_a_warning(read):
@@ -123,6 +128,8 @@ def test_clocks_split_stamps_and_dates_that_settle_their_own_order(read):
         (stamped(0, 1, "", 3), {}, "row 4: the time is missing"),
         (stamped("#DIV/0!", 1, 2, 3), {}, "row 2: the time holds '#DIV/0!'"),
         (stamped(45000.0, 45000.5, 45001.0, header="date"), {}, "spreadsheet's day numbers"),
+        (stamped(*(45000 + k / 1440 for k in range(3))), {}, "spreadsheet's day numbers"),
+        (stamped("0 s", "1 s", "2 s"), {}, "row 2: the time '0 s'"),
         (PLAIN.replace("21.5", "oops"), {}, "row 3: temp holds 'oops'"),
         (PLAIN.replace("21.5", "1e999"), {}, "row 3: temp holds '1e999'"),
         (PLAIN.replace("21.5", "21,5"), {}, "row 3: it has 4 fields"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
@@ -11,6 +12,7 @@ import numpy as np
 
 from .._checks import Array
 from ..coupling import components, stability_margin
+from ..laws.lyapunov_matrix import MAX_ROWS
 from ..network import ObserverNetwork
 from . import comparison, lmi, modal, search
 from .problem import ROUNDING, Problem, Undecided, Witness
@@ -77,8 +79,8 @@ class Certificate:
         """A Lyapunov matrix of the coupling operator for every source within the bound.
 
         Give it to `LyapunovLaw`. Unless the witness holds one, reading this solves the "lmi" test
-        for the whole network. It is None if the status is not "certified", and None with a
-        warning if that test is too large or fails.
+        for the whole network, or for a large one derives it from the comparison test. It is None
+        if the status is not "certified", and None with a warning if neither gives one.
         """
         if self.status != "certified":
             return None
@@ -88,17 +90,21 @@ class Certificate:
                 return np.kron(first["P_L"], np.eye(len(problem.A)))
             if first["method"] == "lmi":
                 return first["P"]
-        problem = replace(problem, per_node=False)
-        try:
-            if lmi.cost(problem, "lmi") > lmi.LARGEST or np.isinf(problem.a):
-                raise Undecided("the network, or its a_bound, is too large for an LMI")
-            witness = lmi.prove_lmi(problem, self._solver)
-            if witness_margin(problem, witness) > ROUNDING:
-                return witness["P"]
-            raise Undecided("the LMI for the whole network has no solution to working precision")
-        except Undecided as why:
-            warnings.warn(f"this certificate has no single P: {why}", stacklevel=3)
-            return None
+        problem, P = replace(problem, per_node=False), None
+        if np.isfinite(problem.a) and len(problem.nodes) * len(problem.A) <= MAX_ROWS:
+            cost = lmi.cost(problem, "lmi")
+            P = comparison.lyapunov_matrix(problem) if cost > lmi.QUICK else None
+            if P is None and cost <= lmi.LARGEST:
+                with suppress(Undecided):
+                    witness = lmi.prove_lmi(problem, self._solver)
+                    P = witness["P"] if witness_margin(problem, witness) > ROUNDING else None
+        if P is None:
+            warnings.warn(
+                "this certificate has no single P: the network or its a_bound is too large, or it "
+                "amplifies errors too much; give LyapunovLaw assumed_A instead",
+                stacklevel=3,
+            )
+        return P
 
     def verify(self) -> bool:
         """Check the witness or the ΔA again, with no solver; False if there is neither."""

@@ -125,6 +125,25 @@ def prove(problem: Problem) -> list[Witness]:
     return witnesses
 
 
+def lyapunov_matrix(problem: Problem) -> Array | None:
+    """Return a dense P for the coupling operator, if the whole network passes in one norm.
+
+    A stable positive system has the diagonal Lyapunov matrix diag(l / v), where v and l are its
+    right and left equilibria. L⁻¹ carries that over from tracking errors to local ones.
+    """
+    W, eye = problem.adjacency.toarray(), np.eye(len(problem.nodes))
+    for T in norms(problem):
+        gain, decay = hop_gains(problem.A, problem.H, problem.a, problem.dt, T)
+        if decay.min() > 0 and contraction(problem, T)[1].all():
+            K, L_inverse = decay[:, None] * (eye - gain[:, None] * W), np.linalg.inv(eye - W)
+            v, left = (np.linalg.solve(M, eye.diagonal()) for M in (K, K.T))
+            P_L = L_inverse.T * (left / v) @ L_inverse
+            if min((K @ v).min(), (left @ K).min()) > 0.5 and np.linalg.cond(P_L) < 1e10:
+                P = np.kron((P_L + P_L.T) / 2, T.T @ T)
+                return P / P.diagonal().mean()
+    return None
+
+
 def margin(problem: Problem, witness: Witness) -> float:
     """Check a witness: return one minus the bound that it gives on the loop gain."""
     v = witness["v"]

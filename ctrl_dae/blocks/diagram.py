@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterable
+from functools import partial
 
 import control as ct
 import numpy as np
@@ -150,10 +151,18 @@ def _relabelled(
     source: ct.NonlinearIOSystem, inputs: list[str], outputs: list[str]
 ) -> ct.NonlinearIOSystem:
     """Return `source`, or a shallow copy of it, with the network's signal names."""
-    if (source.input_labels, source.output_labels) != (inputs, outputs):
-        source = copy.copy(source)
-        source.update_names(inputs=inputs, outputs=outputs)
+    linear = isinstance(source, ct.StateSpace)
+    if (source.input_labels, source.output_labels) == (inputs, outputs) and not linear:
+        return source
+    source = copy.copy(source)
+    source.update_names(inputs=inputs, outputs=outputs)
+    if linear:  # its own functions are lambdas, which do not pickle
+        source.updfcn, source.outfcn = partial(_linear, source.A, source.B), None
     return source
+
+
+def _linear(A: Array, B: Array, t: float, x: Array, u: Array, params: object) -> Array:
+    return A @ x + B @ u
 
 
 def create_network_iosystem(

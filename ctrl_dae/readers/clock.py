@@ -13,6 +13,8 @@ from .cells import CLOCK, DATE
 from .text import FileError
 
 _UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "msec": 1e-3, "min": 60.0, "h": 3600.0}
+#: Customary seconds between the rows of a dated log.
+_PERIODS = (1, 2, 3, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600)
 #: A step within this many samples of a whole number of them is on time.
 JITTER = 0.3
 #: The longest grid, as a multiple of the rows that there are.
@@ -23,6 +25,15 @@ def time_unit(name: str) -> float:
     """Return the seconds in the unit that ends a column's name, as in "Time (ms)" or "t_min"."""
     unit = re.search(r"[\s_(\[/]([a-zµ]+)[)\]]?$", name.lower())
     return _UNITS.get(unit[1], 1.0) if unit else 1.0
+
+
+def are_day_numbers(name: str, stamps: Array) -> bool:
+    """Say whether numeric stamps are days since 1900, as spreadsheets store dates, not seconds."""
+    if len(stamps) < 2 or not 2e4 < stamps.min() <= stamps.max() < 8e4:
+        return False
+    step = 86400 * np.median(np.diff(stamps))
+    customary = 0 < step < 1 or np.isclose(step, _PERIODS, rtol=0.01).any()
+    return "date" in name.lower() or bool(customary)
 
 
 def parse_dates(cells: Any, dayfirst: bool | None) -> tuple[Array, datetime | None]:

@@ -107,6 +107,8 @@ def _edge_list(text: str) -> nx.Graph:
         except (ValueError, SyntaxError, TypeError):
             raise FileError(k, f"the weight in {lines[k]!r} is not a number; mend it") from None
         graph.add_edges_from([(sender, hearer, data)])
+    if not graph:
+        raise FileError(None, "there are no edges below its header")
     return graph
 
 

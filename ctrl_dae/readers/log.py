@@ -12,7 +12,7 @@ import numpy as np
 from .._checks import Array, import_extra, positive
 from .._files import PathLike
 from .cells import CLOCK, DATE, is_number, is_value, to_numbers
-from .clock import parse_dates, regular_grid, time_unit
+from .clock import are_day_numbers, parse_dates, regular_grid, time_unit
 from .table import SAMPLE, Table, parse_table
 from .text import FileError, read_text
 
@@ -119,9 +119,9 @@ def _time_column(table: Table, time: Column | None, taken: list[int]) -> int:
         return table.find("time", time)
     valued = [any(map(is_value, cells)) for cells in zip(*table.rows[:SAMPLE], strict=True)]
     named = [k for k, ok in enumerate(valued) if ok and (not table.names or table.names[k])] or [0]
-    column = next(
-        (k for k in named if _TIME_NAME.match(table.name(k)) and k not in taken), named[0]
-    )
+    timely = [k for k in (*named, *range(len(valued))) if _TIME_NAME.match(table.name(k))]
+    free = [k for k in timely if k not in taken and (valued[k] or named[0] in taken)]
+    column = (free or named)[0]
     if column in taken:
         raise FileError(None, "no column is left for the time; give time, or dt if there is none")
     return column
@@ -160,10 +160,11 @@ def _assemble(
                     table.lines[np.isnan(stamps).argmax()],
                     "the time is missing; fill it in or delete the row",
                 )
-            if "date" in table.name(clock).lower() and 2e4 < stamps.min() <= stamps.max() < 8e4:
+            if are_day_numbers(table.name(clock), stamps):
                 raise FileError(
                     table.lines[0],
-                    "the dates look like a spreadsheet's day numbers; save them as dates",
+                    "the times look like a spreadsheet's day numbers; "
+                    "save them as dates, or give dt",
                 )
         else:
             stamps, start = parse_dates(_whole_stamps(cells, clock), dayfirst)

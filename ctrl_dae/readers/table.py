@@ -67,7 +67,7 @@ def _matches(names: Sequence[str], wanted: str) -> list[int]:
     def loose(name: str) -> str:
         return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
-    for key in (str, loose, lambda name: loose(re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", name))):
+    for key in (str, loose, lambda name: re.sub(r"[(\[][^()\[\]]*[)\]]$", "", loose(name))):
         target = wanted if key is str else loose(wanted)
         if found := [k for k, name in enumerate(names) if name and key(name) == target]:
             return found
