@@ -91,6 +91,13 @@ def test_single_precision_messages_are_accepted():
     assert not any(node.lost for node in nodes.values())
 
 
+def test_parameters_projected_onto_a_zero_bound_are_accepted():
+    net = dae.ObserverNetwork(dae.path_graph(2), dae.SourceModel(np.eye(2), a_bound=0, dt=1))
+    far = dae.SensorNode(net, 2)
+    far.step({1: dae.SensorNode(net, 1, initial_parameters=[[0.3, 0.7], [0.1, 0.2]]).message})
+    assert far.lost == 0
+
+
 def test_a_bad_step_leaves_the_node_as_it_was():
     node = deploy(asymmetric_case(1))[1]
     before = node.message

@@ -70,7 +70,7 @@ class CooperativeLaw(Law):
             outside = np.sum(part**2, axis=(-2, -1)) > bound**2
             if outside.any():
                 U, sigma, Vt = np.linalg.svd(part[outside], full_matrices=False)
-                part[outside] -= (U * np.maximum(sigma - bound, 0)[..., None, :]) @ Vt
+                part[outside] = (U * np.minimum(sigma, bound)[..., None, :]) @ Vt
         return theta
 
     def equations(self, graph: SensorGraph, model: SourceModel, H: Array) -> Equations:
