@@ -5,7 +5,7 @@ smallest graph with a loop that is not, and a fast observer then passes.
 """
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 
 import ctrl_dae as dae
 from ctrl_dae.verification import strategies
@@ -14,7 +14,7 @@ model = dae.SourceModel([[0, 1], [-1, -0.5]], [[0], [1]], a_bound=0.55, b_bound=
 
 
 def check(bandwidth: float) -> None:
-    @settings(derandomize=True, database=None, deadline=None, max_examples=200)
+    @settings(derandomize=True, deadline=None, phases=[Phase.generate, Phase.shrink])
     @given(graph=strategies.sensor_graphs(max_nodes=3), deltas=strategies.perturbations(model))
     def is_stable(graph: dae.SensorGraph, deltas: tuple[np.ndarray, np.ndarray]) -> None:
         net = dae.ObserverNetwork(graph, model, observer_matrix=-bandwidth * np.eye(2))
