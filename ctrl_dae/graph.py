@@ -90,11 +90,11 @@ class SensorGraph:
     ) -> None:
         """Fill in the fields from edges between positions in `labels`, the source being first."""
         size = len(labels)
-        hops = _hops(size, sender[weight > 0], hearer[weight > 0])
+        hops = count_hops(size, sender[weight > 0], hearer[weight > 0])
         if np.isinf(hops).any():
             lost = [labels[i] for i in np.flatnonzero(np.isinf(hops)).tolist()]
             remedy = "add edges towards them or remove them"
-            if np.isfinite(_hops(size, hearer[weight > 0], sender[weight > 0])).all():
+            if np.isfinite(count_hops(size, hearer[weight > 0], sender[weight > 0])).all():
                 remedy = "reversing the edges would cure it (u → v means that v hears u): "
                 remedy += "pass nx_graph.reverse()"
             raise ValueError(
@@ -223,10 +223,10 @@ def _edges(
     return np.array(senders, dtype=int), np.array(hearers, dtype=int), np.array(weights)
 
 
-def _hops(size: int, sender: NDArray[Any], hearer: NDArray[Any]) -> Array:
-    """Return each node's distance from node 0, infinite where there is no path."""
+def count_hops(size: int, sender: NDArray[Any], hearer: NDArray[Any], start: Any = 0) -> Array:
+    """Return each node's distance from the nearest of `start`, infinite where there is no path."""
     links = sparse.csr_matrix((np.ones(len(sender)), (sender, hearer)), shape=(size, size))
-    return csgraph.dijkstra(links, indices=0, unweighted=True)
+    return csgraph.dijkstra(links, indices=start, unweighted=True, min_only=True)
 
 
 def _numbered(m: int, *groups: tuple[NDArray[Any] | int, float]) -> SensorGraph:

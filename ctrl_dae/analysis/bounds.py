@@ -11,11 +11,11 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import expm_multiply
 
 from .._checks import Array, positive, real_array, shaped
 from .._draw import draw
+from ..graph import count_hops
 from ..network import ObserverNetwork
 from ..simulation import NetworkResponse
 from . import comparison
@@ -205,11 +205,8 @@ def _downstream(adjacency: sparse.csr_array, marked: Any) -> Any:
     """Mark the nodes that hear, however indirectly, one that is `marked`."""
     if not marked.any():
         return marked
-    links = sparse.csr_matrix(adjacency.T)
-    return (
-        csgraph.dijkstra(links, indices=np.flatnonzero(marked), unweighted=True, min_only=True)
-        < math.inf
-    )
+    hearer, sender = adjacency.nonzero()
+    return count_hops(len(marked), sender, hearer, np.flatnonzero(marked)) < math.inf
 
 
 def _worst_residual(net: ObserverNetwork, X: float, U: float | None, D: float) -> tuple[Array, str]:
