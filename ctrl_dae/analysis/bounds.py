@@ -1,4 +1,4 @@
-"""Bounds on each node's distance to the source. The guide to certificates has the proofs."""
+"""Bounds on each node's distance to the source. The proofs are in docs/proofs.md."""
 
 from __future__ import annotations
 
