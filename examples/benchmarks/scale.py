@@ -59,7 +59,7 @@ def seconds(code: str, **environment: str) -> float:
     )
 
 
-def main() -> None:
+def growth() -> None:
     figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
     sizes = [10**k for k in range(2, 7)]
     print("| graph | time | nodes | seconds | ratio to a tenth of the nodes | peak GB |")
@@ -84,15 +84,22 @@ def main() -> None:
         "n = 12, p = 3, 10,000 nodes: {:.2f} s, {:.2f} GB".format(*measure("cyclic", 10_000, 12, 3))
     )
     print("a million steps, 4 nodes: {:.2f} s, {:.2f} GB".format(*measure("path", 4, 2, 1, 10**6)))
-    for package in ("control", "ctrl_dae"):
-        print(f"import {package}: {min(seconds(IMPORT.format(package)) for _ in range(5)):.2f} s")
+
+
+def start_up() -> None:
+    imports = [[seconds(IMPORT.format(name)) for name in ("control", "ctrl_dae")] for _ in range(8)]
+    print("import control: {:.2f} s, ctrl_dae: {:.2f} s".format(*np.min(imports, axis=0)))
     for dt in (1, 0):
-        with tempfile.TemporaryDirectory() as cache:
-            first, later = (
-                seconds(FIRST_RUN.format(dt=dt), NUMBA_CACHE_DIR=cache) for _ in range(2)
-            )
-        print(f"first run with dt={dt}: {first:.1f} s, and {later:.1f} s in a later process")
+        times = []
+        for _ in range(3):
+            with tempfile.TemporaryDirectory() as cache:
+                code = FIRST_RUN.format(dt=dt)
+                times.append([seconds(code, NUMBA_CACHE_DIR=cache) for _ in range(2)])
+        first, later = np.array(times).T
+        print(f"first run, dt={dt}: {first.min():.1f} to {first.max():.1f} s", end="")
+        print(f", then {later.min():.1f} s in a later process")
 
 
 if __name__ == "__main__":
-    main()
+    growth()
+    start_up()
