@@ -61,6 +61,7 @@ def test_replay_on_a_graph_from_a_file(capsys):
     ("arguments", "message"),
     [
         (["--states", "nope"], "states names 'nope'"),
+        (["--states", "0"], "give --time, or --dt"),
         (["--graph", "ring:4"], "neither a file nor path:M"),
         (["--graph", "path:0"], "neither a file nor path:M"),
         (["--memory", "-1"], "memory must be positive"),

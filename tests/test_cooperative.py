@@ -140,6 +140,15 @@ def test_constant_data_are_tracked_and_excite_nothing(time, level):
     assert not response.excitation.any()
 
 
+@pytest.mark.parametrize("quiet", [1, 3, 100])
+@pytest.mark.parametrize("noise", [1e-4, 1e-2])
+def test_a_noisy_source_that_starts_from_rest_causes_no_burst(quiet, noise):
+    k = np.arange(200)
+    u = (k >= quiet) * (1 + 0.3 * np.sin(0.2 * k))
+    y = simulate(u) + noise * np.random.default_rng(0).normal(size=(2, 200))
+    assert np.abs(replay(y, u).tracking_error).max() < 3 * np.ptp(y)
+
+
 def test_it_follows_a_source_that_changes():
     u, later = rich(2000), np.array([[0.5, -0.4], [0.4, 0.7]])
     first = simulate(u[:501])

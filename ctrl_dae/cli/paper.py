@@ -26,15 +26,17 @@ def run(arguments: argparse.Namespace) -> None:
         figure = plt.figure(figsize=(15, 8), layout="constrained")
         axes = figure.subplot_mosaic("abcd;ABCd;efgh;EFGh")
         table = [
-            ["time", "graph", "local", "tracking", "undisturbed", "cooperative", "undisturbed"]
+            ["", "", "paper's", "paper's", "paper's", "cooperative", "cooperative"],
+            ["time", "graph", "x - z", "x - x0", "x - x0, d=0", "x - x0", "x - x0, d=0"],
         ]
         for discrete, letters in ((False, "abcd"), (True, "efgh")):
             table += _timebase(paper_scenario(discrete), axes, letters)
         figure.legend(*axes["a"].get_legend_handles_labels(), loc="outside upper center", ncols=5)
         figure.savefig(draft, dpi=110)
         plt.close(figure)
-    print("\nLate errors (RMS over the second half, of the worst of four nodes). The first three")
-    print("are the paper's laws, given the true matrix; the last two are tracking errors.\n")
+    print("\nRMS error over the second half, of the worst of four nodes, under the paper's law")
+    print("(given the true matrix) and the cooperative law. x - z is the paper's local error,")
+    print("x - x0 the distance to the source, and d=0 means without disturbance.\n")
     print_table(table)
     print(f"\nSaved {arguments.plot}")
 

@@ -54,12 +54,8 @@ def run(arguments: argparse.Namespace) -> None:
         prepare_plot(arguments.plot)
     with ExitStack() as stack:
         drafts = {name: stack.enter_context(replacing(path)) for name, path in outputs.items()}
-        options = {
-            name: getattr(arguments, name) for name in ("dt", "decimal", "dayfirst", "encoding")
-        }
-        states, inputs = _columns(arguments.states), _columns(arguments.inputs)
-        log = read_log(arguments.log, arguments.time, states, inputs, **options)
-        model = SourceModel.unknown(len(states), len(inputs), log.dt)
+        log = _log(arguments)
+        model = SourceModel.unknown(len(log.measurements), len(log.inputs), log.dt)
         graph = _graph(arguments).outward() if arguments.outward else _graph(arguments)
         net = ObserverNetwork(graph, model, CooperativeLaw(arguments.memory))
         y = log.measurements
@@ -72,11 +68,26 @@ def run(arguments: argparse.Namespace) -> None:
             _write_csv(drafts["csv"], log, response)
         if arguments.plot:
             figure = response.plot(state_names=log.state_names).figure
+            figure.axes[-1].set_xlabel("time (s)")
             figure.savefig(drafts["plot"], dpi=130)
             plt.close(figure)
     _print_report(log, response, errors)
     for path in outputs.values():
         print(f"Saved {printable(path)}")
+
+
+def _log(arguments: argparse.Namespace) -> Log:
+    """Read the log, with remedies in terms of the command's flags."""
+    options = {name: getattr(arguments, name) for name in ("dt", "decimal", "dayfirst", "encoding")}
+    states, inputs = _columns(arguments.states), _columns(arguments.inputs)
+    try:
+        return read_log(arguments.log, arguments.time, states, inputs, **options)
+    except ValueError as error:
+        text = re.sub(r"\b(give|either|or) (time|dt|decimal|dayfirst)\b", r"\1 --\2", str(error))
+        text = text.replace("--dayfirst", "--dayfirst or --no-dayfirst")
+        raise ValueError(
+            text.replace("give a name", "give a name, quoted if it has spaces,")
+        ) from None
 
 
 def _columns(words: list[str]) -> list[str]:
@@ -119,10 +130,9 @@ def _errors(response: NetworkResponse, first: Array) -> Array:
 
 def _print_report(log: Log, response: NetworkResponse, errors: Array) -> None:
     graph, missing = response.net.graph, np.isnan(log.measurements).sum()
-    print(
-        f"{len(log.time)} samples, {log.dt:.6g} s apart"
-        + f", {missing} values missing" * bool(missing)
-    )
+    gaps = f", missing values: {missing}" * bool(missing)
+    print(f"{len(log.time)} samples, {log.dt:.6g} s apart{gaps}")
+    print(f"The source is node {printable(graph.source)} of the graph.")
     print("RMS error over the second half, with each state in units of its standard deviation:\n")
     rows = [
         [node, hops, own, relay, f"{own / relay:.2f}" if relay else "-"]

@@ -83,7 +83,7 @@ class ContinuousKernels(NamedTuple):
             new.spread[k] -= (1 - learning) * rate * now.spread[k]
             for j in range(q + n):
                 new.covariance[k, j] -= (1 - learning) * rate * now.covariance[k, j]
-        fit(now, v, now.theta, rate * window, FADE, self.a_bound, self.b_bound, new)
+        fit(now, v, now.theta, rate * window, FADE, False, self.a_bound, self.b_bound, new)
 
         c, theta = n + n * q, matrix(message, n, n, q)
         for r in range(n):

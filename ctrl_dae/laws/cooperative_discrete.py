@@ -89,7 +89,7 @@ class DiscreteKernels(NamedTuple):
         present.age[0] += (1 - past.age[0] / (LONG_RUN * self.memory)) * (complete or not started)
         if complete:
             absorb(now, v, 1 / samples, 1 / age, True, new)
-            fit(new, v, now.theta, samples, FADE, self.a_bound, self.b_bound, new)
+            fit(new, v, now.theta, samples, FADE, True, self.a_bound, self.b_bound, new)
 
         c, theta = n + n * q, matrix(message, n, n, q)
         for r in range(n):

@@ -77,13 +77,14 @@ def fit(
     last: Array,
     samples: float,
     fade: float,
+    discrete: bool,
     a_bound: float,
     b_bound: float,
     new: Regression,
 ) -> None:
     """Write θ and the anchor for one sample later to `new`; the `last` θ gives the residual.
 
-    `fade` is the share of them that a sample at rest forgets.
+    `fade` is the share of them that a sample at rest forgets. If `discrete`, d has the units of y.
     """
     (n, q), S = last.shape, data.covariance
     normal, anchor = matrix(scratch(q * q), 0, q, q), matrix(scratch(n * q), 0, n, q)
@@ -112,7 +113,9 @@ def fit(
             for b in range(q):
                 normal[a, b] = S[a, b]
                 change[a] -= S[a, b] * anchor[r, b]
-            ridge = prior * data.spread[a] + 1e-10 * S[a, a]
+            # The model will be applied to the next y, which may have left the scale of the past.
+            reach = max(data.spread[a], data.spread[q + a] if discrete and a < n else 0.0)
+            ridge = prior * reach + 1e-10 * S[a, a]
             normal[a, a] = S[a, a] + ridge if news[a] >= 0 else 0.0
         solve_symmetric(normal, change)
         for a in range(q):

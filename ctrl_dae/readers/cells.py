@@ -73,7 +73,8 @@ def to_numbers(cells: Any, names: Sequence[str], decimal: str | None, delimiter:
     )
     text = text.str.replace(",", ".", regex=False)
     fault(
-        ~text.str.fullmatch(_NUMBER + "|nan"), "which is not a number; mend it, or empty the cell"
+        ~text.str.fullmatch(_NUMBER + "|nan"),
+        "which is not a number; mend it, empty the cell, or choose another column",
     )
     values = text.astype(float)
     fault(np.isinf(values), "which is too large; mend it, or empty the cell")

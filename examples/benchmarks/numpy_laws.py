@@ -59,10 +59,11 @@ class Setup:
         prior = np.maximum(
             np.minimum(residual / np.maximum(spread[q:], 1e-300), 1) / samples, 1e-14
         )
+        reach = spread[:q].copy()
+        if self.net.model.dt:
+            reach[: self.n] = np.maximum(reach[: self.n], spread[q:])
         normal = (
-            S[:q, :q]
-            + prior[:, None, None] * np.diag(spread[:q])
-            + 1e-10 * np.diag(S.diagonal()[:q])
+            S[:q, :q] + prior[:, None, None] * np.diag(reach) + 1e-10 * np.diag(S.diagonal()[:q])
         )
         theta = self.project(
             held + np.linalg.solve(normal, (S[q:, :q] - held @ S[:q, :q])[..., None])[..., 0]
