@@ -22,7 +22,7 @@ PAGES = {
 
 
 def run_command(line):
-    program, *arguments = shlex.split(line, comments=True)
+    program, *arguments = shlex.split(line)
     if program == "ctrl-dae":
         assert main(arguments) == 0
     elif program == "mpiexec":
@@ -31,7 +31,7 @@ def run_command(line):
             pytest.skip("needs mpiexec")
         subprocess.run(line, shell=True, check=True, timeout=150, env=os.environ | {"PATH": path})
     else:  # installing and testing are left to CI
-        for command in line.partition("#")[0].split("&&"):
+        for command in line.split("&&"):
             assert command.strip() in (ROOT / ".ci" / "run").read_text()
 
 

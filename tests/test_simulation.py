@@ -244,5 +244,8 @@ dae.network_response(net, k, measurements=np.tile(np.sin(k), (9, 1)), record_tim
             shown += os.read(screen, 1000)
         clock.sleep(0.2)
         process.send_signal(signal.SIGINT)
-        assert process.wait(timeout=60) == -signal.SIGINT
+        try:
+            assert process.wait(timeout=60) == -signal.SIGINT
+        finally:
+            process.kill()
     os.close(screen)
