@@ -72,7 +72,6 @@ class NetworkIOSystem(BatchedInterconnection):
         rows = starts[:-1, None] + np.arange(width)
         listeners = starts[:-1][net.graph.source_weights > 0, None]
         self._order = np.append(rows, listeners + width + np.arange(identifier))
-        self._back = np.argsort(self._order)
         super().__init__(
             blocks,
             params={},
@@ -137,9 +136,7 @@ class NetworkIOSystem(BatchedInterconnection):
         new, y = np.empty(self.nstates), x[:head].copy() if head else u[self.net.model.ninputs :]
         if head:
             new[:head] = self._block_rhs(t, y, u)
-        # Every index is valid, and "clip" is faster than checking them.
-        result = self._batch.evaluate(x.take(self._order, mode="clip"), u, y)
-        result.take(self._back, out=new[head:], mode="clip")
+        new[self._order] = self._batch.evaluate(x[self._order], u, y)
         if not np.isfinite(new).all():
             block = np.searchsorted(self._starts, np.isfinite(new).argmin(), side="right")
             raise overflow((self.net.graph.source, *self.net.graph.nodes)[block], t)
