@@ -6,12 +6,15 @@ leaves unexplained. From the running mean and covariance S of the samples, each 
     θ = anchor + (Sdφ − anchor Sφφ) (Sφφ + ridge)⁻¹,
     ridge = diag(spread of φ) · (variance that θ leaves of d) / (spread of d) / samples,
 
-projected onto the model's bounds. Centring removes offsets, and the ridge carries the units, so
-neither matters. The ridge is a prior worth at most one sample, and vanishes with the residual, so
-clean data are fitted exactly. The spread is a long-run variance, and each column of the anchor
-follows θ as fast as its regressor brings news. When the excitation stops and S fades, these two
-keep what was learnt. With all data at rest, θ holds, but for an imperceptible fade that
-makes the equilibrium for a constant input unique and regular, so root finders reach it.
+projected onto the model's bounds. In discrete time, a state's spread counts there as at least that
+of its d.
+
+Centring removes offsets, and the ridge carries the units, so neither matters. The ridge is a prior
+worth at most one sample, and vanishes with the residual, so clean data are fitted exactly. The
+spread is a long-run variance, and each column of the anchor follows θ as fast as its regressor
+brings news. When the excitation stops and S fades, these two keep what was learnt. With all data at
+rest, θ holds, but for an imperceptible fade that makes the equilibrium for a constant input unique
+and regular, so root finders reach it.
 """
 
 import math

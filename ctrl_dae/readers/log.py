@@ -119,9 +119,10 @@ def _time_column(table: Table, time: Column | None, taken: list[int]) -> int:
         return table.find("time", time)
     valued = [any(map(is_value, cells)) for cells in zip(*table.rows[:SAMPLE], strict=True)]
     named = [k for k, ok in enumerate(valued) if ok and (not table.names or table.names[k])] or [0]
-    timely = [k for k in (*named, *range(len(valued))) if _TIME_NAME.match(table.name(k))]
-    free = [k for k in timely if k not in taken and (valued[k] or named[0] in taken)]
-    column = (free or named)[0]
+    timely = [k for k in range(len(valued)) if k not in taken and _TIME_NAME.match(table.name(k))]
+    column = next((k for k in timely if k in named), named[0])
+    if column in taken and timely:  # it holds no times, which reading it will explain
+        column = timely[0]
     if column in taken:
         raise FileError(None, "no column is left for the time; give time, or dt if there is none")
     return column
