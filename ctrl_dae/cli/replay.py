@@ -2,44 +2,32 @@
 
 import argparse
 import csv
-import re
 from contextlib import ExitStack
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from .._checks import Array, require_memory
+from .._checks import Array
 from .._files import replacing
 from ..coupling import on_loops
-from ..graph import SensorGraph
 from ..laws import CooperativeLaw
 from ..model import SourceModel
 from ..network import ObserverNetwork
-from ..readers import Log, read_graph, read_log
-from ..scenarios import GRAPHS
+from ..readers import Log
 from ..simulation import NetworkResponse, network_response
 from .output import inert, prepare_plot, print_table, printable
+from .sources import add_sources, load_graph, load_log
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
+    add_sources(parser)
     add = parser.add_argument
-    add("log", type=Path, help="delimited text; columns are given by name, or by position from 0")
-    add("--states", nargs="+", required=True, metavar="COLUMN", help="the source's state")
-    add("--inputs", nargs="*", default=[], metavar="COLUMN", help="the source's inputs")
-    add("--time", metavar="COLUMN", help="default: the one named like time, or the first")
-    add("--dt", type=float, help="seconds between rows, instead of --time")
-    add("--graph", default="path:4", help="a file, or path:M, star:M, cyclic:M (default: path:4)")
-    add("--source", default="0", help="the source's id or label in the graph's file (default: 0)")
-    add("--undirected", action="store_true", help="let every edge in the graph's file go both ways")
     add("--outward", action="store_true", help="use only links that lead away from the source")
     add("--memory", type=float, metavar="SAMPLES", help="time constant of forgetting")
     add("--plot", type=Path, metavar="FILE", help="save a plot of the estimates")
     add("--csv", type=Path, metavar="FILE", help="save the estimates")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if the log is unclear")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="order of unclear dates")
-    add("--encoding", help="the log's, if not Unicode or Windows-1252")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -54,9 +42,9 @@ def run(arguments: argparse.Namespace) -> None:
         prepare_plot(arguments.plot)
     with ExitStack() as stack:
         drafts = {name: stack.enter_context(replacing(path)) for name, path in outputs.items()}
-        log = _log(arguments)
+        log = load_log(arguments)
         model = SourceModel.unknown(len(log.measurements), len(log.inputs), log.dt)
-        graph = _graph(arguments).outward() if arguments.outward else _graph(arguments)
+        graph = load_graph(arguments).outward() if arguments.outward else load_graph(arguments)
         net = ObserverNetwork(graph, model, CooperativeLaw(arguments.memory))
         y = log.measurements
         first = y[np.arange(len(y)), np.isfinite(y).argmax(axis=1)]
@@ -74,40 +62,6 @@ def run(arguments: argparse.Namespace) -> None:
     _print_report(log, response, errors)
     for path in outputs.values():
         print(f"Saved {printable(path)}")
-
-
-def _log(arguments: argparse.Namespace) -> Log:
-    """Read the log, with remedies in terms of the command's flags."""
-    options = {name: getattr(arguments, name) for name in ("dt", "decimal", "dayfirst", "encoding")}
-    states, inputs = _columns(arguments.states), _columns(arguments.inputs)
-    try:
-        return read_log(arguments.log, arguments.time, states, inputs, **options)
-    except ValueError as error:
-        text = re.sub(r"\b(give|either|or) (time|dt|decimal|dayfirst)\b", r"\1 --\2", str(error))
-        text = text.replace("--dayfirst", "--dayfirst or --no-dayfirst")
-        raise ValueError(
-            text.replace("give a name", "give a name, quoted if it has spaces,")
-        ) from None
-
-
-def _columns(words: list[str]) -> list[str]:
-    """Accept positions as "3,4" too; a name may hold a comma."""
-    return [
-        part for w in words for part in (w.split(",") if re.fullmatch(r"\d+(,\d+)+", w) else [w])
-    ]
-
-
-def _graph(arguments: argparse.Namespace) -> SensorGraph:
-    if Path(arguments.graph).exists():
-        return read_graph(arguments.graph, arguments.source, undirected=arguments.undirected)
-    kind, _, size = arguments.graph.partition(":")
-    if kind not in GRAPHS or not size.isdecimal() or not int(size):
-        raise ValueError(
-            f"--graph {arguments.graph} is neither a file nor path:M, star:M or cyclic:M, "
-            "with M the number of nodes"
-        )
-    require_memory(f"--graph {arguments.graph}", 1e3 * int(size), "take fewer nodes")
-    return GRAPHS[kind](int(size))
 
 
 def _errors(response: NetworkResponse, first: Array) -> Array:
