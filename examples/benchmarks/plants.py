@@ -1,0 +1,243 @@
+"""Six plants in physical units, and four kinds of graph, for the benchmarks and the tests.
+
+The plants' figures are like those in textbooks, and all their data are simulated.
+
+    plant = PLANTS["motor"]
+    model = plant.model()              # sampled, with its coefficients and its process noise
+    run = plant.run(2000, seed=0)      # the true plant, 18% off: run.t, run.u, run.x, run.y
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+from numpy.typing import ArrayLike
+
+import ctrl_dae as dae
+
+WITHIN, OFF, HELD = 0.2, 0.18, 25  # stated and true relative errors; samples that an input lasts
+
+
+class Run(NamedTuple):
+    """Times (T,), inputs (p, T), true states (n, T), and noisy readings of every state (n, T)."""
+
+    t: np.ndarray
+    u: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+
+
+@dataclass
+class Plant:
+    """A continuous-time plant whose `uncertain` entries of A are known within 20%."""
+
+    A: np.ndarray
+    B: np.ndarray
+    uncertain: list[tuple[int, int]]
+    dt: float
+    x0: ArrayLike
+    input_amplitude: ArrayLike
+    sensor_std: ArrayLike
+    process_std: ArrayLike  # a sample
+    feedback: np.ndarray | None = None  # the input also gets -feedback @ x
+
+    @property
+    def Q(self) -> np.ndarray:
+        """The covariance of the process noise, a sample."""
+        return np.diag(np.square(self.process_std, dtype=float))
+
+    @property
+    def R(self) -> np.ndarray:
+        """The covariance of a reading of the whole state."""
+        return np.diag(np.square(self.sensor_std, dtype=float))
+
+    def continuous(self) -> dae.SourceModel:
+        """The model before sampling, with a coefficient for each uncertain entry."""
+        uncertainty = {}
+        for i, j in self.uncertain:
+            uncertainty[f"A[{i},{j}]"] = dA = np.zeros_like(self.A)
+            dA[i, j] = WITHIN * self.A[i, j]
+        return dae.SourceModel(self.A, self.B, uncertainty=uncertainty)
+
+    def model(self) -> dae.SourceModel:
+        """The sampled model, with its coefficients and the process noise `Q`."""
+        return self.continuous().sample(self.dt, process_noise=self.Q)
+
+    def coefficients(self, off: float = OFF) -> np.ndarray:
+        """The true coefficients: the uncertain entries are alternately high and low."""
+        return off / WITHIN * (-1.0) ** np.arange(len(self.uncertain))
+
+    def exact(self, off: float = OFF) -> dae.SourceModel:
+        """The true sampled plant as an exact model; `off=0` gives the nominal one."""
+        A = self.A.copy()
+        for c, place in zip(self.coefficients(off), self.uncertain, strict=True):
+            A[place] *= 1 + WITHIN * c
+        return dae.SourceModel(A, self.B, uncertainty={}).sample(self.dt, process_noise=self.Q)
+
+    def run(self, samples: int, seed: int = 0, *, off: float = OFF, noise: float = 1.0) -> Run:
+        """Simulate the true plant under held random inputs; `noise` scales both noises."""
+        rng, true, (n, p) = np.random.default_rng(seed), self.exact(off), self.B.shape
+        levels = rng.uniform(-1, 1, (samples // HELD + 1, p)) * self.input_amplitude
+        u = np.repeat(levels, HELD, axis=0)[:samples]
+        w = noise * rng.standard_normal((samples, n)) * self.process_std
+        v = noise * rng.standard_normal((samples, n)) * self.sensor_std
+        x, state = np.empty((samples, n)), np.array(self.x0, float)
+        for k in range(samples):
+            x[k] = state
+            if self.feedback is not None:
+                u[k] -= self.feedback @ state
+            state = true.A @ state + true.B @ u[k] + w[k]
+        return Run(self.dt * np.arange(samples), u.T.copy(), x.T.copy(), (x + v).T.copy())
+
+
+def _sparse(shape: tuple[int, int], entries: dict[tuple[int, int], float]) -> np.ndarray:
+    matrix = np.zeros(shape)
+    for place, value in entries.items():
+        matrix[place] = value
+    return matrix
+
+
+def _fighter() -> Plant:
+    """Longitudinal motion: speed, angle of attack, pitch and pitch rate, under the elevator."""
+    A = [
+        [-0.019311, 8.8157, -32.17, -0.57499],
+        [-0.00025389, -1.0189, 0, 0.90506],
+        [0, 0, 0, 1],
+        [3e-12, -2.4982, 0, -1.3861],
+    ]
+    return Plant(
+        np.array(A),
+        np.array([[0.1737], [-0.0021499], [0], [-0.17555]]),
+        uncertain=[(1, 1), (3, 1), (3, 3)],
+        dt=0.02,
+        x0=[5, 0.01, 0, 0],
+        input_amplitude=[1],
+        sensor_std=[0.5, 0.001, 0.001, 0.0005],
+        process_std=[0.01, 0.0001, 0, 0.0001],
+    )
+
+
+def _four_tanks() -> Plant:
+    """Four levels under two pumps; tanks 2 and 3 drain into tanks 0 and 1."""
+    A = np.diag(-1 / np.array([62, 90, 23, 30])) + _sparse((4, 4), {(0, 2): 1 / 23, (1, 3): 1 / 30})
+    return Plant(
+        A,
+        np.array([[0.08325, 0], [0, 0.0628125], [0, 1.34 / 28], [0.03121875, 0]]),
+        uncertain=[(0, 0), (1, 1), (2, 2), (3, 3)],
+        dt=1.0,
+        x0=[1, -1, 0.3, 0.2],
+        input_amplitude=[0.5, 0.5],
+        sensor_std=[0.05] * 4,
+        process_std=[0.003] * 4,
+    )
+
+
+def _motor() -> Plant:
+    """A small DC motor's angle, speed and current. The current is 25,000 times the faster."""
+    J, b, K, R, L = 3.2284e-6, 3.5077e-6, 0.0274, 4, 2.75e-6
+    return Plant(
+        np.array([[0, 1, 0], [0, -b / J, K / J], [0, -K / L, -R / L]]),
+        np.array([[0], [0], [1 / L]]),
+        uncertain=[(2, 2), (1, 1)],
+        dt=0.001,
+        x0=[0, 0, 0],
+        input_amplitude=[2],
+        sensor_std=[0.0015, 0.5, 0.005],
+        process_std=[0, 0.05, 0],
+    )
+
+
+def _quadrotor() -> Plant:
+    """Position, velocity, attitude and body rates at hover, held there by state feedback."""
+    mass, drag, g, roll, yaw = 0.468, 0.25, 9.81, 4.856e-3, 8.801e-3
+    A = _sparse((12, 12), {(3, 7): g, (4, 6): -g})
+    A[0:3, 3:6] = A[6:9, 9:12] = np.eye(3)
+    A[3:6, 3:6] -= drag / mass * np.eye(3)
+    B = _sparse((12, 4), {(5, 0): 1 / mass, (9, 1): 1 / roll, (10, 2): 1 / roll, (11, 3): 1 / yaw})
+    K = _sparse((4, 12), {(0, 2): 1, (0, 5): 1.163683, (3, 8): 0.031623, (3, 11): 0.039454})
+    K[1, [1, 4, 6, 9]] = -0.031623, -0.038957, 0.204256, 0.054624
+    K[2, [0, 3, 7, 10]] = 0.031623, 0.038957, 0.204256, 0.054624
+    return Plant(
+        A,
+        B,
+        uncertain=[(3, 3), (4, 4), (5, 5)],
+        dt=0.01,
+        x0=np.repeat([0.5, 0, 0, 0], 3),
+        input_amplitude=[0.5, 0.02, 0.02, 0.02],
+        sensor_std=np.repeat([0.01, 0.02, 0.003, 0.01], 3),
+        process_std=np.repeat([0, 0.002, 0, 0.005], 3),
+        feedback=K,
+    )
+
+
+def _target() -> Plant:
+    """Position and velocity along a line, with an exact model."""
+    A, B = np.array([[0.0, 1], [0, 0]]), np.zeros((2, 0))
+    return Plant(A, B, [], 0.1, [100, 10], [], sensor_std=[1, 0.3], process_std=[0, 0.03])
+
+
+def _oscillator() -> Plant:
+    """An undamped oscillator, whose frequency is uncertain."""
+    A, B = np.array([[0.0, 2], [-2, 0]]), np.zeros((2, 0))
+    return Plant(A, B, [(0, 1), (1, 0)], 0.02, [1, 0], [], [0.01] * 2, process_std=[1e-4] * 2)
+
+
+PLANTS = {
+    "fighter": _fighter(),
+    "four tanks": _four_tanks(),
+    "motor": _motor(),
+    "quadrotor": _quadrotor(),
+    "target": _target(),
+    "oscillator": _oscillator(),
+}
+
+
+# Radio graphs have the nodes 1..m and no source; `sensed` adds it, as node 0.
+
+
+def chain(m: int = 8) -> nx.DiGraph:
+    """1 → 2 → … → m."""
+    return nx.path_graph(range(1, m + 1), nx.DiGraph)
+
+
+def ring(m: int = 8, *, directed: bool = False) -> nx.Graph:
+    """A ring, on which news travels one way or both."""
+    return nx.cycle_graph(range(1, m + 1), nx.DiGraph if directed else nx.Graph)
+
+
+def grid(rows: int = 4, columns: int = 4) -> nx.Graph:
+    """An undirected grid, with node 1 at a corner."""
+    return nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, columns), 1)
+
+
+def geometric(m: int = 30, seed: int = 0) -> nx.Graph:
+    """Radios scattered over a square, each in reach of about six others, and all connected."""
+    rng = np.random.default_rng(seed)
+    while True:
+        places = dict(enumerate(rng.random((m, 2)).tolist(), 1))
+        radios = nx.random_geometric_graph(places, np.sqrt(7.5 / (np.pi * m)), pos=places)
+        if nx.is_connected(radios):
+            return radios
+
+
+def far_apart(radios: nx.Graph, how_many: int) -> list[int]:
+    """Choose nodes one by one, each as far as can be from those before."""
+    hops = dict(nx.all_pairs_shortest_path_length(radios.to_undirected()))
+    chosen = [max(radios, key=lambda node: max(hops[node].values()))]
+    while len(chosen) < how_many:
+        chosen.append(max(radios, key=lambda node: min(hops[node][other] for other in chosen)))
+    return chosen
+
+
+def sensed(radios: nx.Graph, at: ArrayLike = (1,)) -> dae.SensorGraph:
+    """Add the source 0, heard by the nodes `at`."""
+    links = nx.DiGraph(radios)
+    links.add_edges_from((0, node) for node in at)
+    return dae.SensorGraph(links)
+
+
+def graphs() -> dict[str, dae.SensorGraph]:
+    """The four kinds of graph, each with the source heard at node 1."""
+    radios = {"chain": chain(), "ring": ring(), "grid": grid(), "geometric": geometric()}
+    return {name: sensed(links) for name, links in radios.items()}
