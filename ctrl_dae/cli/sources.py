@@ -59,3 +59,8 @@ def load_graph(arguments: argparse.Namespace) -> SensorGraph:
         )
     require_memory(f"--graph {arguments.graph}", 1e3 * int(size), "take fewer nodes")
     return GRAPHS[kind](int(size))
+
+
+def describe_log(log: Log) -> list[str]:
+    """Return the report's lines on how the log was read."""
+    return [f"The log starts at {log.start}."] if log.start else []
