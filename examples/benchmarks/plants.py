@@ -13,6 +13,7 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 import ctrl_dae as dae
 
@@ -241,3 +242,46 @@ def graphs() -> dict[str, dae.SensorGraph]:
     """The four kinds of graph, each with the source heard at node 1."""
     radios = {"chain": chain(), "ring": ring(), "grid": grid(), "geometric": geometric()}
     return {name: sensed(links) for name, links in radios.items()}
+
+
+def causal_filter(
+    model: dae.SourceModel, graph: dae.SensorGraph, sensors: dict, u: np.ndarray, readings: dict
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best possible estimates on given data, and their standard deviations, both (m, n, T).
+
+    Each node runs the Kalman predictor of the true `model`, and has at sample k the readings up to
+    k - 1 - d of a sensor d links away. `sensors` maps a node to (C, R) or a Sensor, and `readings`
+    to an array (r, T), in which NaN is missing. This is plain NumPy, apart from the library.
+    """
+    links, (n, _), T = graph.to_networkx(), model.B.shape, u.shape[1]
+    A, Q, drive = model.A, model.process_noise, (model.B @ u).T[..., None]
+    pairs = [(s.C, s.noise) if hasattr(s, "C") else s for s in sensors.values()]
+    C, R = np.vstack([C for C, _ in pairs]), block_diag(*[R for _, R in pairs])
+    y = np.vstack([readings[node] for node in sensors]).T[..., None]
+    away = [nx.shortest_path_length(links, node) for node in sensors]
+    rows = [len(np.atleast_2d(C)) for C, _ in pairs]
+    ages = [tuple(np.repeat([d.get(node, np.inf) for d in away], rows)) for node in graph.nodes]
+
+    def step(x: np.ndarray, P: np.ndarray, k: int | slice, used: np.ndarray) -> tuple:
+        """Correct with the `used` channels of sample k, and predict."""
+        have = used[:, None] & ~np.isnan(y[k])
+        H, V = C * have, np.where(have & have.mT, R, np.eye(len(R)))
+        K = np.linalg.solve(H @ P @ H.mT + V, H @ P).mT
+        F, L = A - A @ K @ H, A @ K
+        return F @ x + L @ np.where(have, y[k], 0) + drive[k], F @ P @ F.mT + L @ V @ L.mT + Q
+
+    vague = 1e4 * max(np.nanmax(np.square(y)), R.max()) * np.eye(n)
+    central, results = {}, {}
+    for age in set(ages):
+        heard = np.isfinite(age)
+        if heard.tobytes() not in central:  # with every sensor upstream, and no delay
+            beliefs = [(np.zeros((n, 1)), vague)]
+            for k in range(T - 1):
+                beliefs.append(step(*beliefs[-1], k, heard))
+            central[heard.tobytes()] = [np.array(part) for part in zip(*beliefs, strict=True)]
+        x, P = (part.copy() for part in central[heard.tobytes()])
+        for old in reversed(range(int(np.max(age, where=heard, initial=0)))):  # all k at once
+            x[1:], P[1:] = step(x[:-1], P[:-1], slice(T - 1), np.array(age) <= old)
+        results[age] = x[..., 0].T, np.sqrt(np.einsum("kii->ik", P))
+    estimates, std = zip(*(results[age] for age in ages), strict=True)
+    return np.array(estimates), np.array(std)
