@@ -211,13 +211,23 @@ class SourceModel:
         ball = self._ball[0] > max(1.0, float(np.linalg.norm(self.A, 2)))
         return ball or sampling.speed(reach) > max(1.0, sampling.speed(abs(self.A)))
 
-    def _matrices(self, c: ArrayLike) -> Array:
-        """Return ``[A0 B0]`` at the coefficients `c`; if sampled, the exact hold of that plant."""
+    @property
+    def _parametrised(self) -> SourceModel:
+        """The model in which plants are chosen: for sampled coefficients, the continuous one."""
+        return self if self._continuous is None or self.uncertainty is None else self._continuous
+
+    def _matrices(self, c: ArrayLike, rest: Array | float = 0.0) -> Array:
+        """Return ``[A0 B0]`` at the coefficients `c`; if sampled, the exact hold of that plant.
+
+        `rest` is an unstructured change, within the ball of `_parametrised`.
+        """
         nominal = np.hstack([self.A, self.B])
-        if self._continuous is None:
-            return nominal + np.tensordot(np.asarray(c, float), self._directions, 1)
+        if self._parametrised is self:
+            return nominal + np.tensordot(np.asarray(c, float), self._directions, 1) + rest
         moves = self._directions.any(axis=0) | (self._remainder > 0)
-        return np.where(moves, sampling.hold(self._continuous._matrices(c), self.dt), nominal)
+        moves |= np.repeat(self._ball, self.B.shape) > 0
+        held = sampling.hold(self._parametrised._matrices(c, rest), self.dt)
+        return np.where(moves, held, nominal)
 
     def _scaled(self, k: float) -> SourceModel:
         """Return the model with `k` times the uncertainty, sampled afresh if this one was."""

@@ -18,6 +18,7 @@ from .uncertainty import covering_radius
 
 SHORT = 2.0**-8  # the first step, over the fastest time constant
 TERMS = 8  # of Taylor's series, beyond the longest chain of integrators: SHORT**8 is below rounding
+FOLDS = 8  # doublings over which a ball's effect is summed step by step
 
 
 class Expansion(NamedTuple):
@@ -80,7 +81,7 @@ def hold_ball(
     (a, b), n, none = ball, len(plant), np.zeros_like(plant)
     A, B = plant[:, :n], plant[:, n:]
     mu = np.linalg.eigvalsh(A / 2 + A.T / 2)[-1] + covering_radius(directions[..., :n], none[:, :n])
-    size = _norm(B) + covering_radius(directions[..., n:], none[:, n:])
+    size = float(_norms(B)) + covering_radius(directions[..., n:], none[:, n:])
     if math.isinf(a):
         return a, math.inf if size or b else 0.0
     if not (a or 0 < b < math.inf):
@@ -93,18 +94,39 @@ def hold_ball(
         gap = widest - nominal if a * t > 1e-6 else nominal * np.expm1(a * t)
         return np.array([new_a, (size * gap if size and a else 0.0) + (b * widest if b else 0.0)])
 
-    bounds = np.full(2, math.inf)
     with np.errstate(over="ignore", invalid="ignore"):  # an infinite bound is still valid
-        for step in _expansions(plant, directions, h, _norm(A) + abs(mu) + a):
-            da, db = best = np.fmin(bounds, by_logarithmic_norm(step.t))
-            E, reach = step.nominal[:n], step.reach[:n]
-            Phi, Gamma = (_norm(E[:, k]) + _norm(reach[:, k]) for k in (np.s_[:n], np.s_[n:]))
-            # Φ(2t) = Φ², and Γ(2t) = (I + Φ) Γ
-            bounds = np.array([(2 * Phi + da) * da, (1 + Phi + da) * db + da * Gamma])
-            bounds[np.isnan(bounds)] = math.inf
-    return float(best[0]), float(best[1])
+        steps = [
+            step._replace(slopes=step.slopes[:0], remainder=step.reach)
+            for step in _expansions(plant, directions, h, float(_norms(A)) + abs(mu))
+        ]
+        bounds = by_logarithmic_norm(steps[0].t)
+        for end in range((len(steps) - 1) % FOLDS or FOLDS, len(steps), FOLDS):
+            repeated = _repeated(steps[max(end - FOLDS, 0) : end], n, bounds)
+            bounds = np.fmin(repeated, by_logarithmic_norm(steps[end].t))
+    bounds[np.isnan(bounds)] = math.inf
+    return float(bounds[0]), float(bounds[1])
 
 
+def _repeated(steps: list[Expansion], n: int, bounds: Array) -> Array:
+    """Turn `bounds` on a change to the first of `steps` into bounds over twice the last.
+
+    If one step's [Φ Γ] changes by [e g], then after k steps the change is
+    ``Σ_j Φ^(k-1-j) (e [Φ Γ]_j + [0 g])``, where [Φ Γ]_j is the changed hold over j < k steps.
+    """
+    E = np.eye(len(steps[0].change))[None]
+    R = np.zeros_like(E)
+    for step in steps:  # the holds over 0, 1, 2, ... steps, and the coefficients' reach
+        R = np.concatenate([R, abs(step.nominal) @ R + step.reach @ (abs(E) + R)])
+        E = np.concatenate([E, step.nominal @ E])
+    sizes = np.c_[*(_norms(E[:, :n, k]) + _norms(R[:, :n, k]) for k in (np.s_[:n], np.s_[n:]))]
+    change, added = np.zeros(2), np.empty_like(sizes)
+    for k, size in enumerate(sizes):
+        added[k] = bounds[0] * (size + change) + (0, bounds[1])
+        change = sizes[k::-1, 0] @ added[: k + 1]
+    return change
+
+
+@np.errstate(over="ignore", invalid="ignore")
 def hold_noise(A: Array, Q: Array, h: float) -> Array:
     """Return the covariance that noise of intensity `Q` adds in a sample: ∫ e^{At} Q e^{Aᵀt} dt.
 
@@ -159,7 +181,8 @@ def speed(sizes: Array) -> float:
     return float(abs(np.linalg.eigvals(sizes)).max()) if np.isfinite(sizes).all() else math.inf
 
 
-def _norm(matrix: Array) -> float:
-    if not np.isfinite(matrix).all():
-        return math.inf
-    return float(np.linalg.norm(matrix, 2)) if matrix.size else 0.0
+def _norms(matrices: Array) -> Array:
+    """The spectral norms of a matrix or a stack, which may be empty or have overflowed."""
+    if not matrices.size or not np.isfinite(matrices).all():
+        return np.full(matrices.shape[:-2], math.inf if matrices.size else 0.0)
+    return np.linalg.norm(matrices, 2, axis=(-2, -1))
