@@ -12,73 +12,19 @@ from typing import Any
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.signal import lfilter
 
-from .._checks import Array, count, instance, positive
+from .._checks import Array, count, instance, positive, real_array
 from .._draw import draw
 from .._progress import progress_bar
-from ..errors import SimulationError
 from ..network import ObserverNetwork
-from ..simulation import NetworkResponse, network_response
+from ..simulation import NetworkResponse
 from ..simulation.faults import PacketLoss
 from ..simulation.request import make_run
 from ..source import create_source_iosystem
+from .trial import Sampler, Scores, Trial
 
 #: Runs are handed to an executor in at most this many tasks.
 TASKS = 200
-
-
-@dataclass(frozen=True)
-class Trial:
-    """The recipe that turns a seed into a run."""
-
-    net: ObserverNetwork
-    time: Array
-    inputs: Array
-    disturbance_bound: float
-    initial_bound: float
-    packet_loss: PacketLoss
-
-    def arguments(self, seed: int) -> dict[str, Any]:
-        """Draw the keywords of `network_response`."""
-        rng, model = np.random.default_rng(seed), self.net.model
-        A = model.A + _in_ball(rng, model.A.shape, model.a_bound)
-        B = model.B + _in_ball(rng, model.B.shape, model.b_bound)
-        memory = len(self.time) ** rng.random()  # from white to nearly constant
-        d = lfilter([1], [1, 1 / memory - 1], rng.normal(size=(model.nstates, len(self.time))))
-        return {
-            "source": create_source_iosystem(A, B, model.dt),
-            "disturbance": d * self.disturbance_bound / np.linalg.norm(d, axis=0).max(),
-            "initial_source": _in_ball(rng, (model.nstates, 1), self.initial_bound)[:, 0],
-            "packet_loss": self.packet_loss,
-            "seed": int(rng.integers(2**63)),
-        }
-
-    def run(self, seed: int, **keywords: Any) -> NetworkResponse:
-        """Simulate the run of `seed`."""
-        return network_response(
-            self.net, self.time, self.inputs, **self.arguments(seed), **keywords
-        )
-
-    def errors(self, seeds: list[int]) -> Array:
-        """Return each node's late error in each run, and keep nothing else of them."""
-        errors = np.full((len(seeds), len(self.net.graph.nodes)), math.inf)
-        late = {"record_times": self.time[len(self.time) // 2 :], "record_parameters": False}
-        for row, seed in zip(errors, seeds, strict=True):
-            try:
-                error = self.run(seed, progress=False, **late).tracking_error
-            except SimulationError:
-                continue
-            row[:] = np.sqrt(np.mean(np.sum(error**2, axis=1), axis=-1))
-        return errors
-
-
-def _in_ball(rng: np.random.Generator, shape: tuple[int, ...], radius: float) -> Array:
-    """Draw a matrix whose spectral norm is `radius` half of the time, and else uniform below."""
-    direction, size = rng.normal(size=shape), min(1.0, 2 * rng.random())
-    return (
-        direction * (radius * size / np.linalg.norm(direction, 2)) if direction.size else direction
-    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,22 +37,23 @@ class MonteCarloResult:
         Each run's seed.
     errors : ndarray, shape (runs, m)
         The RMS of each node's distance to the source over the second half of each run. It is
-        infinite in a run that diverged, or was too stiff to finish.
+        infinite in a run that overflowed, or was too stiff to finish.
+    diverged : ndarray of bool, shape (runs,)
+        Those runs, and those with an error over a million times the size of their signals.
+    unstable : ndarray of bool, shape (runs,)
+        The runs whose source is linear and grows exponentially.
     """
 
     seeds: NDArray[np.int64]
     errors: Array
+    diverged: NDArray[np.bool_]
+    unstable: NDArray[np.bool_]
     _trial: Trial
 
     @property
     def net(self) -> ObserverNetwork:
         """The network that was tried."""
         return self._trial.net
-
-    @property
-    def diverged(self) -> NDArray[np.bool_]:
-        """Which runs diverged, shape (runs,)."""
-        return np.isinf(self.errors.max(axis=1))
 
     @property
     def worst_seed(self) -> int:
@@ -120,13 +67,13 @@ class MonteCarloResult:
     def case(self, seed: int | None = None) -> dict[str, Any]:
         """Return the keywords of `network_response` for the run of `seed`, by default the worst.
 
-        The ``source`` among them has the attributes ``A`` and ``B``.
+        A linear ``source`` among them has the attributes ``A`` and ``B``.
         """
         return self._trial.arguments(self.worst_seed if seed is None else seed)
 
     def replay(self, seed: int | None = None) -> NetworkResponse:
-        """Repeat the run of `seed`, by default the worst. One that diverged raises as it did."""
-        return self._trial.run(self.worst_seed if seed is None else seed)
+        """Repeat the run of `seed`, by default the worst. One that overflowed raises again."""
+        return self._trial.run(self.case(seed))
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the statistics; the arguments are those of `monte_carlo_plot`."""
@@ -138,10 +85,24 @@ class MonteCarloResult:
         lines = [
             f"{len(self.seeds)} runs, {self.diverged.sum()} diverged; worst seed {self.worst_seed}"
         ]
+        if self.unstable.any():
+            lines.append(self._instability())
         lines.append(f"{'node':>12}{'median':>11}{'95%':>11}{'worst':>11}")
         lines += [f"{labels[i]!s:>12}" + "".join(f"{x:11.3g}" for x in table[i]) for i in shown]
         hidden = len(labels) - len(shown)
         return "\n".join(lines + [f"and {hidden} nodes whose worst is no larger"] * bool(hidden))
+
+    def _instability(self) -> str:
+        """Say how many sources were unstable, and what may be done about it."""
+        line = f"{self.unstable.sum()} of the {len(self.seeds)} drawn sources are unstable"
+        if self.diverged.any():
+            line += f", which includes {(self.unstable & self.diverged).sum()} of the diverged runs"
+        if self._trial.sampler is None and self.net.model._ball[0]:
+            line += (
+                "\nif the plant cannot be, say which entries are uncertain, with uncertainty= or an"
+                " array as a_bound"
+            )
+        return line
 
 
 def monte_carlo(
@@ -150,8 +111,9 @@ def monte_carlo(
     inputs: ArrayLike | None = None,
     *,
     runs: int = 100,
-    disturbance_bound: float = 0.0,
-    initial_bound: float = 1.0,
+    sampler: Sampler | None = None,
+    disturbance_bound: ArrayLike = 0.0,
+    initial_bound: ArrayLike = 1.0,
     packet_loss: PacketLoss = 0.0,
     seed: int = 0,
     executor: Executor | None = None,
@@ -159,15 +121,22 @@ def monte_carlo(
 ) -> MonteCarloResult:
     """Simulate a network against random sources within its model's bounds.
 
-    Half of the perturbations lie on the bounds. Disturbances range from white to nearly constant.
+    Half of the sources have their coefficients at a corner, or lie on a spectral bound. Those of a
+    sampled model with coefficients are continuous plants, sampled exactly. Disturbances range from
+    white to nearly constant.
 
     Parameters
     ----------
     net, timepts, inputs, packet_loss, progress
-        As for `network_response`. The model's bounds must be finite.
+        As for `network_response`.
     runs : int
-    disturbance_bound, initial_bound : float
-        Bounds on the norms of the disturbance and of the source's initial state.
+    sampler : callable, optional
+        Draws the sources instead, as it must if the model's bounds are infinite. It is given a
+        `numpy.random.Generator`, and returns ``(A, B)`` in the model's timebase, or any source
+        that `network_response` takes.
+    disturbance_bound, initial_bound : float or array_like
+        Bounds on the disturbance and on the source's initial state: a number for the norm, or a
+        vector for the entries.
     seed : int
         Determines every run. The results do not depend on the executor.
     executor : concurrent.futures.Executor, optional
@@ -183,30 +152,52 @@ def monte_carlo(
     """
     instance("net", net, ObserverNetwork)
     model = net.model
-    if math.isinf(model.a_bound) or (model.ninputs and math.isinf(model.b_bound)):
-        raise ValueError("net's model needs a finite a_bound and b_bound to draw sources from")
+    a, b = model._parametrised._ball
+    if sampler is None and (math.isinf(a) or (model.ninputs and math.isinf(b))):
+        raise ValueError(
+            "net's model needs a finite a_bound and b_bound to draw sources from; give both (0 if "
+            "the matrix is exact), or give uncertainty=, or draw them yourself with sampler="
+        )
+    if sampler is not None and (not callable(sampler) or isinstance(sampler, ct.InputOutputSystem)):
+        raise TypeError("sampler must be a function, such as lambda rng: (A, rng.normal() * B)")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
     nominal = create_source_iosystem(model.A, model.B, model.dt)
-    run = make_run(net, timepts, inputs, source=nominal, packet_loss=packet_loss)
+    faults = {"packet_loss": packet_loss}
+    run = make_run(net, timepts, inputs, source=nominal, **faults)
     net._equations  # noqa: B018  (worked out here, once, so that every worker has the same)
-    bounds = {"disturbance_bound": disturbance_bound, "initial_bound": initial_bound}
-    bounds = {name: positive(name, value, zero=True) for name, value in bounds.items()}
-    trial = Trial(net, run.time, run.u.T, packet_loss=packet_loss, **bounds)
+    bounds = _bound("disturbance_bound", disturbance_bound), _bound("initial_bound", initial_bound)
+    if np.shape(bounds[1]) not in ((), (model.nstates,)):
+        raise ValueError(f"initial_bound must be a number, or {model.nstates}, one for each state")
+    trial = Trial(net, run.time, run.u.T, *bounds, faults, sampler)
     seeds = np.random.default_rng(count("seed", seed, 0)).integers(2**32, size=count("runs", runs))
+    trial.arguments(seeds[0])  # so that a bad sampler fails here, and not in a worker
     parts = []
     with progress_bar(runs, "run", progress) as report:
-        for errors in _execute(trial, np.array_split(seeds, min(runs, TASKS)), executor):
-            parts.append(errors)
-            report(sum(map(len, parts)))
-    return MonteCarloResult(seeds, np.vstack(parts), trial)
+        for scores in _execute(trial, np.array_split(seeds, min(runs, TASKS)), executor):
+            parts.append(scores)
+            report(sum(len(part.errors) for part in parts))
+    errors, diverged, unstable = map(np.concatenate, zip(*parts, strict=True))
+    return MonteCarloResult(seeds, errors, diverged, unstable, trial)
 
 
-def _execute(trial: Trial, tasks: list[NDArray[Any]], executor: Executor | None) -> Iterator[Array]:
+def _bound(name: str, value: Any) -> float | Array:
+    """Check a bound on a vector's norm, or on each of its entries."""
+    if np.ndim(value) == 0:
+        return positive(name, value, zero=True)
+    bounds = real_array(name, value)
+    if bounds.ndim > 1 or (bounds < 0).any():
+        raise ValueError(f"{name} must be a number or a vector, and not negative")
+    return bounds
+
+
+def _execute(
+    trial: Trial, tasks: list[NDArray[Any]], executor: Executor | None
+) -> Iterator[Scores]:
     if executor is None:
-        yield from (trial.errors(seeds.tolist()) for seeds in tasks)
+        yield from (trial.scores(seeds.tolist()) for seeds in tasks)
         return
-    pending: deque[Future[Array]] = deque(executor.submit(trial.errors, s.tolist()) for s in tasks)
+    pending: deque[Future[Scores]] = deque(executor.submit(trial.scores, s.tolist()) for s in tasks)
     try:
         while pending:
             yield pending.popleft().result()

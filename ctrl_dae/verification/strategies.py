@@ -20,7 +20,14 @@ import_extra("hypothesis", "hypothesis")
 from hypothesis import strategies as st  # noqa: E402
 from hypothesis.extra.numpy import arrays  # noqa: E402
 
-__all__ = ["observer_matrices", "perturbations", "sensor_graphs", "signals", "source_models"]
+__all__ = [
+    "coefficients",
+    "observer_matrices",
+    "perturbations",
+    "sensor_graphs",
+    "signals",
+    "source_models",
+]
 
 Draw = Callable[[st.SearchStrategy[Any]], Any]
 
@@ -67,22 +74,52 @@ def observer_matrices(draw: Draw, model: SourceModel, nodes: int | None = None) 
 
 @st.composite
 def source_models(
-    draw: Draw, dt: float = 0, max_states: int = 3, max_inputs: int = 2
+    draw: Draw, dt: float = 0, max_states: int = 3, max_inputs: int = 2, *, structured: bool = False
 ) -> SourceModel:
-    """Models with a stable nominal matrix and finite bounds, which may admit unstable sources."""
+    """Models with a stable nominal matrix and finite bounds, which may admit unstable sources.
+
+    The bounds are spectral, or if `structured`, up to three coefficients that each move a few
+    entries. Half of those in discrete time are sampled from continuous models.
+    """
     n = draw(st.integers(1, count("max_states", max_states)))
     p = draw(st.integers(0, count("max_inputs", max_inputs, 0)))
-    A, bounds = draw(_stable(n, dt, st.sampled_from([0.1, 0.5, 0.02]))), st.integers(0, 10)
-    unit = 20 if dt else 10
-    return SourceModel(A, draw(_matrices(n, p)), draw(bounds) / unit, draw(bounds) / unit, dt)
+    sampled = bool(structured and dt and dt is not True and draw(st.booleans()))
+    own_dt, unit = 0 if sampled else dt, 20 if dt else 10
+    A, B = draw(_stable(n, own_dt, st.sampled_from([0.1, 0.5, 0.02]))), draw(_matrices(n, p))
+    if not structured:
+        bounds = st.integers(0, 10)
+        return SourceModel(A, B, draw(bounds) / unit, draw(bounds) / unit, dt)
+    moves = st.integers(-10, 10).filter(bool)
+    places = st.tuples(st.integers(0, n - 1), st.integers(0, n + p - 1))
+    uncertainty = {}
+    for k, entries in enumerate(
+        draw(st.lists(st.dictionaries(places, moves, min_size=1, max_size=3), max_size=3))
+    ):
+        direction = np.zeros((n, n + p))
+        for place, move in entries.items():
+            direction[place] = move / unit
+        uncertainty[f"c{k}"] = direction[:, :n], direction[:, n:]
+    model = SourceModel(A, B, dt=own_dt, uncertainty=uncertainty)
+    return model._sample(dt, None) if sampled else model
+
+
+@st.composite
+def coefficients(draw: Draw, model: SourceModel) -> Array:
+    """Values between −1 and 1 for the coefficients of `model`, at a corner half of the time."""
+    tenths = st.sampled_from([10, -10]) if draw(st.booleans()) else st.integers(-10, 10)
+    return np.array([draw(tenths) / 10 for _ in model.uncertainty or ()])
 
 
 @st.composite
 def perturbations(draw: Draw, model: SourceModel) -> tuple[Array, Array]:
-    """Pairs (ΔA, ΔB) within the bounds of `model`, each on its boundary about half of the time."""
+    """Pairs (ΔA, ΔB) that `model` admits, at a corner or on a bound about half of the time.
+
+    Entries that are known do not move. A sampled model with coefficients gives the exact change
+    of a continuous plant's zero-order hold.
+    """
 
     def within(name: str, shape: tuple[int, ...], bound: float) -> Array:
-        direction = draw(_matrices(*shape))
+        direction = draw(_matrices(*shape)) if bound else np.zeros(shape)
         if not direction.any():
             return direction
         size = positive(f"the model's {name}", bound, zero=True)
@@ -90,9 +127,12 @@ def perturbations(draw: Draw, model: SourceModel) -> tuple[Array, Array]:
         delta = direction / np.linalg.norm(direction, 2) * size
         return delta * (1 - 1e-15) if np.linalg.norm(delta, 2) > bound else delta
 
-    return within("a_bound", model.A.shape, model.a_bound), within(
-        "b_bound", model.B.shape, model.b_bound
-    )
+    (a, b), n = model._parametrised._ball, model.nstates
+    dA, dB = within("a_bound", model.A.shape, a), within("b_bound", model.B.shape, b)
+    if model.uncertainty is None:
+        return dA, dB
+    plant = model._matrices(draw(coefficients(model)), np.hstack([dA, dB]))
+    return plant[:, :n] - model.A, plant[:, n:] - model.B
 
 
 @st.composite

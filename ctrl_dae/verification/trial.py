@@ -1,0 +1,154 @@
+"""Turn a seed into a random source and its run, and score the run."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+from scipy.signal import lfilter
+
+from .._checks import Array
+from ..coupling import rounding
+from ..errors import SimulationError
+from ..model import SourceModel
+from ..network import ObserverNetwork
+from ..simulation import NetworkResponse, network_response
+from ..source import check_source, create_source_iosystem
+
+Sampler = Callable[[np.random.Generator], Any]
+
+#: An error this many times the size of the run's signals counts as divergence.
+RUNAWAY = 1e6
+
+
+class Scores(NamedTuple):
+    """All that is kept of a run, or with a leading axis, of many."""
+
+    errors: Array  # each node's
+    diverged: NDArray[np.bool_]
+    unstable: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The recipe that turns a seed into a run."""
+
+    net: ObserverNetwork
+    time: Array
+    inputs: Array
+    disturbance_bound: float | Array
+    initial_bound: float | Array
+    faults: dict[str, Any]
+    sampler: Sampler | None
+
+    def arguments(self, seed: int) -> dict[str, Any]:
+        """Draw the keywords of `network_response`."""
+        rng, model = np.random.default_rng(seed), self.net.model
+        source = self._source(rng)
+        channels = source.ninputs - model.ninputs or model.nstates
+        return {
+            "source": source,
+            "disturbance": _disturbance(rng, channels, len(self.time), self.disturbance_bound),
+            "initial_source": _state(rng, model.nstates, self.initial_bound),
+            **self.faults,
+            "seed": int(rng.integers(2**63)),
+        }
+
+    def _source(self, rng: np.random.Generator) -> ct.NonlinearIOSystem:
+        model = self.net.model
+        drawn = _plant(rng, model) if self.sampler is None else self.sampler(rng)
+        if isinstance(drawn, tuple) and len(drawn) == 2:
+            drawn = create_source_iosystem(drawn[0], drawn[1], model.dt)
+        elif not isinstance(drawn, ct.NonlinearIOSystem):
+            raise TypeError(
+                f"sampler returned a {type(drawn).__name__}; return the tuple (A, B), with B None "
+                "if there are no inputs, or a python-control system whose output is its state"
+            )
+        try:
+            check_source(drawn, model)
+        except ValueError as error:
+            raise ValueError(f"sampler's {error}") from None
+        return drawn
+
+    def run(self, case: dict[str, Any], **keywords: Any) -> NetworkResponse:
+        """Simulate a `case` from `arguments`."""
+        return network_response(self.net, self.time, self.inputs, **case, **keywords)
+
+    def scores(self, seeds: list[int]) -> Scores:
+        """Score the run of each seed."""
+        return Scores(*map(np.array, zip(*map(self._score, seeds), strict=True)))
+
+    def _score(self, seed: int) -> tuple[Array, bool, bool]:
+        case, model, late = self.arguments(seed), self.net.model, self.time[len(self.time) // 2 :]
+        rate = _growth_rate(case["source"].A, model.dt) if hasattr(case["source"], "A") else 0.0
+        try:
+            response = self.run(case, progress=False, record_times=late, record_parameters=False)
+        except SimulationError:
+            return np.full(len(self.net.graph.nodes), math.inf), True, rate > 0
+        with np.errstate(over="ignore"):
+            errors = np.sqrt(np.mean(np.sum(response.tracking_error**2, axis=1), axis=-1))
+        # The source's size counts without its exponential growth, which is divergence too.
+        duration = len(self.time) - 1 if model.dt else self.time[-1] - self.time[0]
+        state = (response.estimates[0] - response.tracking_error[0]) * math.exp(-rate * duration)
+        signals = (state, case["initial_source"], case["disturbance"], model.B @ self.inputs)
+        size = max(abs(signal).max() for signal in signals)
+        return errors, bool(np.isinf(errors).any() or errors.max() > RUNAWAY * size > 0), rate > 0
+
+
+def _plant(rng: np.random.Generator, model: SourceModel) -> tuple[Array, Array]:
+    """Draw admissible matrices, with the coefficients at a corner half of the time."""
+    drawn_from = model._parametrised
+    c = np.zeros(len(model._directions))
+    if len(c):
+        c = rng.uniform(-1, 1, len(c))
+        c = np.sign(c) if rng.random() < 0.5 else c
+    a, b = drawn_from._ball
+    rest = np.hstack([_in_ball(rng, model.A.shape, a), _in_ball(rng, model.B.shape, b)])
+    plant = model._matrices(c, rest)
+    return plant[:, : model.nstates], plant[:, model.nstates :]
+
+
+def _in_ball(rng: np.random.Generator, shape: tuple[int, ...], radius: float) -> Array:
+    """Draw a matrix whose spectral norm is `radius` half of the time, and else uniform below."""
+    direction, size = rng.normal(size=shape), min(1.0, 2 * rng.random())
+    return (
+        direction * (radius * size / np.linalg.norm(direction, 2)) if direction.size else direction
+    )
+
+
+def _state(rng: np.random.Generator, n: int, bound: float | Array) -> Array:
+    """Draw a vector within a bound on its norm, or on each entry."""
+    if isinstance(bound, float):
+        return _in_ball(rng, (n, 1), bound)[:, 0]
+    return bound * np.clip(rng.uniform(-2, 2, n), -1, 1)
+
+
+def _disturbance(rng: np.random.Generator, channels: int, T: int, bound: float | Array) -> Array:
+    """Draw a signal, from white to nearly constant, that just reaches its bound."""
+    memory = T ** rng.random()
+    d = lfilter([1], [1, 1 / memory - 1], rng.normal(size=(channels, T)))
+    if isinstance(bound, float):
+        return d * bound / np.linalg.norm(d, axis=0).max()
+    if len(bound) != channels:
+        raise ValueError(
+            f"disturbance_bound has {len(bound)} entries, but the source has {channels} "
+            "disturbances; give one for each, or one number"
+        )
+    return d / abs(d).max(axis=1, keepdims=True) * bound[:, None]
+
+
+def _growth_rate(A: Array, dt: float) -> float:
+    """The fastest exponential growth, a sample or a unit of time; 0 if rounding could explain it.
+
+    An integrator's eigenvalue is computed a little to either side of the boundary.
+    """
+    A = linalg.matrix_balance(A, permute=False)[0]
+    values, left, right = linalg.eig(A, left=True)
+    sensitivity = 1 / np.maximum(abs(np.sum(left.conj() * right, axis=0)), 1e-10)
+    doubt = rounding(len(A)) * abs(A).max() * sensitivity
+    rates = np.log(np.maximum(abs(values), 1)) if dt else values.real
+    return float(np.max(rates, where=rates > doubt, initial=0.0))
