@@ -53,8 +53,8 @@ def test_heavy_dependencies_load_on_first_use_and_missing_extras_are_named():
     code = """
 import importlib, sys, ctrl_dae as dae
 print({"numba", "picos", "networkx", "tqdm", "pandas", "hypothesis", "mpi4py"} & {*sys.modules})
-sys.modules.update(pandas=None, hypothesis=None, mpi4py=None)
-for use in (dae.read_log, dae.mpi_response, importlib.import_module):
+sys.modules.update(hypothesis=None, mpi4py=None)
+for use in (dae.mpi_response, importlib.import_module):
     try:
         use("ctrl_dae.verification.strategies")
     except ImportError as error:
@@ -62,7 +62,7 @@ for use in (dae.read_log, dae.mpi_response, importlib.import_module):
 """
     loaded, *messages = python(code).stdout.splitlines()
     assert loaded == "set()"
-    assert [message.split("'")[2] for message in messages] == ["pandas", "mpi", "hypothesis"]
+    assert [message.split("'")[2] for message in messages] == ["mpi", "hypothesis"]
 
 
 RUN = """

@@ -2,42 +2,80 @@
 
 import argparse
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from .._checks import require_memory
 from ..graph import SensorGraph
 from ..readers import Log, read_graph, read_log
+from ..readers.problems import FileError
 from ..scenarios import GRAPHS
+from .output import printable
+
+_LOG = ("dt", "time_unit", "resample", "missing", "sheet", "decimal", "dayfirst", "encoding")
+_GRAPH = ("source", "undirected", "radio_range", "drop_unreachable")
 
 
 def add_sources(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""
-    add = parser.add_argument
-    add("log", type=Path, help="delimited text; columns are given by name, or by position from 0")
+    parser.add_argument("log", type=Path, help="delimited text, or a .mat, .xlsx or Parquet file")
+    add = parser.add_argument_group(
+        "the log", "Columns go by name, or by position from 0."
+    ).add_argument
     add("--states", nargs="+", required=True, metavar="COLUMN", help="the source's state")
     add("--inputs", nargs="*", default=[], metavar="COLUMN", help="the source's inputs")
-    add("--time", metavar="COLUMN", help="default: the one named like time, or the first")
+    add("--time", metavar="COLUMN", help="default: the one most like time, or the first")
+    add("--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h, d or hhmmss, if unclear")
     add("--dt", type=float, help="seconds between rows, instead of --time")
-    add("--graph", default="path:4", help="a file, or path:M, star:M, cyclic:M (default: path:4)")
-    add("--source", default="0", help="the source's id or label in the graph's file (default: 0)")
-    add("--undirected", action="store_true", help="let every edge in the graph's file go both ways")
+    add(
+        "--resample",
+        type=float,
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="SECONDS",
+        help="interpolate to a regular rate (default: the usual step)",
+    )
+    add("--missing", nargs="+", default=[], metavar="WORD", help="words or codes for no reading")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, or a .mat file's variable")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if the log is unclear")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="order of unclear dates")
     add("--encoding", help="the log's, if not Unicode or Windows-1252")
+    add = parser.add_argument_group("the graph").add_argument
+    add("--graph", default="path:4", help="a file, or path:M, star:M, cyclic:M (default: path:4)")
+    add("--source", default="0", help="the source's id or label in the graph's file (default: 0)")
+    add("--undirected", action="store_true", help="let every edge in the graph's file go both ways")
+    add(
+        "--weight",
+        default="weight",
+        metavar="NAME",
+        help="the weights' column or attribute, or None",
+    )
+    add("--radio-range", type=float, metavar="DISTANCE", help="link a table of positions")
+    add("--drop-unreachable", action="store_true", help="leave out nodes the source cannot reach")
+
+
+@contextmanager
+def _remedies_as_flags() -> Iterator[None]:
+    try:
+        yield
+    except FileError as error:
+        raise ValueError(error.message(_flag)) from None
+
+
+def _flag(option: str) -> str:
+    return (
+        "--dayfirst or --no-dayfirst" if option == "dayfirst" else "--" + option.replace("_", "-")
+    )
 
 
 def load_log(arguments: argparse.Namespace) -> Log:
-    """Read the log, with remedies in terms of the command's flags."""
-    options = {name: getattr(arguments, name) for name in ("dt", "decimal", "dayfirst", "encoding")}
+    """Read the log."""
+    options = {name: getattr(arguments, name) for name in _LOG}
     states, inputs = _columns(arguments.states), _columns(arguments.inputs)
-    try:
+    with _remedies_as_flags():
         return read_log(arguments.log, arguments.time, states, inputs, **options)
-    except ValueError as error:
-        text = re.sub(r"\b(give|either|or) (time|dt|decimal|dayfirst)\b", r"\1 --\2", str(error))
-        text = text.replace("--dayfirst", "--dayfirst or --no-dayfirst")
-        raise ValueError(
-            text.replace("give a name", "give a name, quoted if it has spaces,")
-        ) from None
 
 
 def _columns(words: list[str]) -> list[str]:
@@ -47,10 +85,18 @@ def _columns(words: list[str]) -> list[str]:
     ]
 
 
+def describe_log(log: Log) -> list[str]:
+    """Return the report's lines on how the time was read, and on what was skipped or mended."""
+    return [printable(note[0].upper() + note[1:] + ".") for note in log.notes]
+
+
 def load_graph(arguments: argparse.Namespace) -> SensorGraph:
     """Read or build the graph."""
     if Path(arguments.graph).exists():
-        return read_graph(arguments.graph, arguments.source, undirected=arguments.undirected)
+        options = {name: getattr(arguments, name) for name in _GRAPH}
+        weight = None if arguments.weight.lower() == "none" else arguments.weight
+        with _remedies_as_flags():
+            return read_graph(arguments.graph, weight=weight, **options)
     kind, _, size = arguments.graph.partition(":")
     if kind not in GRAPHS or not size.isdecimal() or not int(size):
         raise ValueError(
@@ -59,8 +105,3 @@ def load_graph(arguments: argparse.Namespace) -> SensorGraph:
         )
     require_memory(f"--graph {arguments.graph}", 1e3 * int(size), "take fewer nodes")
     return GRAPHS[kind](int(size))
-
-
-def describe_log(log: Log) -> list[str]:
-    """Return the report's lines on how the log was read."""
-    return [f"The log starts at {log.start}."] if log.start else []

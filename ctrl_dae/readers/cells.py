@@ -1,28 +1,44 @@
-"""Read cells of text as numbers."""
+"""Tell what a cell of text holds, and read cells as numbers."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
-from .text import FileError
+from .problems import FileError, shorten
 
-MISSING = {"", "-", "--", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none"}
+#: The usual ways to write that there is no value.
+BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none"}
+#: What else loggers write in its place: a word, a spreadsheet's error, or signs alone.
+_NO_READING = re.compile(
+    r"un(available|known|def(ined)?|plugged)|missing|invalid|(off|no)[_-]?(line|data|value|signal)"
+    r"|disconnected|time_?out|err(or)?|fail(ed|ure)?|fault|bad|nil|void|empty|open|burnout|stale"
+    r"|[+-]?(inf(inity)?|ovf|ovl|ol|(ov|und)er(flow|load|range)?)|n\.?[/.]?[acdv]\.?|mq|\\n"
+    r"|-?(1\.#|nan\()\w+\)?|#\S*[!?]|[\W_]+"
+)
+_PHRASE = re.compile(r"[^\w ]* ?[^\W\d][^\d ]* \D+")  # as in "Sensor not ready"
 _TRUTH = {"true": "1", "false": "0"}
-_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?")
 _LOOSE_NUMBER = re.compile(
     r"[+\-−]?(?=[.,]?\d)(?:\d{1,3}(?:[.,'’\s]\d{3})+|\d*)(?:[.,]\d+|\.)?(?:[eE][+\-−]?\d+)?"
 )
-CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?"
-DATE = r"(?:\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} \d{1,2},? \d{4})"
-_MOMENT = re.compile(rf"{DATE}|(?:{DATE},?[T ]+)?{CLOCK} ?(?:Z|UTC|[+-]\d\d:?\d\d)?")
-
-
-def is_value(cell: str) -> bool:
-    """Say whether a cell looks like a number or a time, in any convention."""
-    return bool(_LOOSE_NUMBER.fullmatch(cell) or _MOMENT.fullmatch(cell))
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{signs}]\d{{3}})+(?:[.,]\d+)?")
+    for mark, signs in {".": ".", ",": ",", " ": r"'’\s"}.items()
+}
+CLOCK = r"\d{1,3}:\d\d?(?::\d\d?)?(?:[.,:]\d+)?(?:\s?[AaPp]\.?[Mm]\.?)?"
+DATE = (
+    r"(?:[A-Za-z]{3,9},? )?"  # the day of the week
+    r"(?:\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} +\d{1,2},? \d{4})"
+)
+_MOMENT = re.compile(
+    rf"{DATE}|\d{{8}}[T_ -]\d{{6}}(?:\.\d+)?Z?|{DATE}[T_ -]\d\d[.-]\d\d[.-]\d\d(?:[.,]\d+)?"
+    rf"|\[?(?:(?:{DATE}|\d+ days?|(?:[A-Za-z]{{3}} +){{1,2}}\d\d?),?[T /_:-]+)?{CLOCK}"
+    r" ?(?:Z|[A-Z]{3,4})? ?(?:[+-]\d\d(?::?\d\d)?| \d{4})?\]?"
+)
 
 
 def is_number(cell: str) -> bool:
@@ -30,52 +46,86 @@ def is_number(cell: str) -> bool:
     return bool(_LOOSE_NUMBER.fullmatch(cell))
 
 
-def _grouped(mark: str) -> str:
-    """Match a number whose thousands are set apart by `mark`."""
-    return rf"[+-]?[1-9]\d{{0,2}}(?:{mark}\d{{3}})+(?:[.,]\d+)?"
+def is_value(cell: str) -> bool:
+    """Say whether a cell looks like a number or a time, in any convention."""
+    return bool(_LOOSE_NUMBER.fullmatch(cell) or _MOMENT.fullmatch(cell))
 
 
-def to_numbers(cells: Any, names: Sequence[str], decimal: str | None, delimiter: str) -> Array:
-    """Convert a DataFrame of text, indexed by row number, to (columns, rows); missing is NaN."""
-    try:
-        if decimal != ",":
-            values = cells.to_numpy().astype(float)
-            if not np.isinf(values).any() and not cells.map(lambda cell: "_" in cell).any(
-                axis=None
-            ):
-                return values.T
-    except ValueError:
-        pass
-    text = cells.stack().astype(object).str.lower().str.replace("−", "-").replace(_TRUTH)
-    text = text.where(~text.isin(MISSING), "nan")
+def is_missing(cell: str) -> bool:
+    """Say whether a cell stands for a missing value."""
+    return cell.lower() in BLANKS or bool(_NO_READING.fullmatch(cell.lower()))
 
-    def fault(marked: Any, cause: str) -> None:
-        if marked.any():
-            row, column = marked.idxmax()
-            raise FileError(row, f"{names[column]} holds {cells.at[row, column]!r}, {cause}")
 
-    spaced = text.str.fullmatch(_grouped(r"['’\s]"))
-    text = text.where(~spaced, text.str.replace(r"['’\s]", "", regex=True))
-    has = {mark: text.str.contains(mark, regex=False) for mark in ".,"}
-    groups = {mark: text.str.fullmatch(_grouped(re.escape(mark))) for mark in ".,"}
-    if decimal is None:
-        proves = {mark: (has[mark] & ~groups[mark] & text.map(is_number)).sum() for mark in ".,"}
-        comma = proves[","] > proves["."] or (delimiter == ";" and not has["."].any())
-        decimal, other = ",." if comma else ".,"
-        if not (has[decimal] & groups[other]).any():
-            unclear = f"where {other!r} may set off thousands or decimals; give decimal='.' or ','"
-            fault(groups[other], unclear)
-    other = ",.".replace(decimal, "")
-    text = text.where(~groups[other], text.str.replace(other, "", regex=False))
-    fault(
-        has[other] & ~groups[other] & text.map(is_number),
-        f"but the decimal mark is {decimal!r}; use one throughout",
-    )
-    text = text.str.replace(",", ".", regex=False)
-    fault(
-        ~text.str.fullmatch(_NUMBER + "|nan"),
-        "which is not a number; mend it, empty the cell, or choose another column",
-    )
-    values = text.astype(float)
-    fault(np.isinf(values), "which is too large; mend it, or empty the cell")
-    return values.to_numpy().reshape(cells.shape).T
+def is_text(cell: str) -> bool:
+    """Say whether a cell holds neither a value nor the mark of a missing one."""
+    return not (is_value(cell) or is_missing(cell))
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """Return the mark that most of the cells prove to be the decimal one, if any do."""
+    marked = [cell.replace("−", "-") for cell in cells if is_number(cell)]
+    proofs = {m: sum(m in c and not _GROUPED[m].fullmatch(c) for c in marked) for m in ".,"}
+    return max(proofs, key=proofs.__getitem__) if any(proofs.values()) else None
+
+
+@dataclass
+class Numbers:
+    """How a log writes its numbers, which may show only as it is read."""
+
+    given: str | None  # the decimal mark, if the caller names it
+    missing: Sequence[str]  # the caller's words for a missing value
+    codes: Sequence[float]  # and the caller's numbers for one
+    decimal: str = "."
+    proven: bool = False
+    grouping: bool = False  # whether the other mark is known to set off thousands
+    words: dict[str, int] = field(default_factory=dict)  # taken for missing, with their first row
+
+    def learn(self, cells: Sequence[str], delimiter: str = "") -> None:
+        """Settle the decimal mark, as far as these cells allow."""
+        if not self.proven:
+            mark, points = self.given or decimal_mark(cells), any("." in cell for cell in cells)
+            guess = "," if delimiter == ";" else self.decimal
+            self.decimal, self.proven = mark or ("." if points else guess), bool(mark)
+        grouped = _GROUPED[",.".replace(self.decimal, "")].fullmatch
+        both = (self.decimal in cell and grouped(cell) for cell in cells)
+        self.grouping = bool(self.grouping or self.given or any(both))
+
+    def read(self, column: Any, name: str) -> Array:
+        """Convert a Series, indexed by row, that pandas may have left as text; missing is NaN."""
+        if column.dtype.kind in "iufb":
+            return column.to_numpy(float, na_value=np.nan)
+        where, distinct = column.factorize()
+        cells = [str(cell).strip() for cell in distinct.tolist()]
+        self.learn([cell for cell in cells if not cell.isalpha()][:2000])
+        rows = column.index[where >= 0][np.unique(where[where >= 0], return_index=True)[1]]
+        values = [self.number(*pair, name) for pair in zip(cells, rows.tolist(), strict=True)]
+        return np.array([*values, np.nan])[where]
+
+    def number(self, cell: str, row: int, name: str) -> float:
+        """Convert one cell."""
+
+        def fault(cause: str, remedy: str = "", **options: str) -> FileError:
+            return FileError(row, f"{name} holds {shorten(cell)!r}, {cause}", remedy, **options)
+
+        text, other = cell.lower().replace("−", "-"), ",.".replace(self.decimal, "")
+        if text in BLANKS or cell in self.missing:
+            return np.nan
+        if _GROUPED[" "].fullmatch(text):
+            text = re.sub(r"['’\s]", "", text)
+        if other in text and is_number(text):
+            if not _GROUPED[other].fullmatch(text):
+                raise fault(f"but the decimal mark is {self.decimal!r}", "use one throughout")
+            if not (self.grouping or self.decimal in text):
+                unclear = f"where {other!r} may set off thousands or decimals"
+                raise fault(unclear, decimal="to say which mark it is: '.' or ','")
+            text = text.replace(other, "")
+        text = _TRUTH.get(text, text).replace(",", ".")
+        if _NUMBER.fullmatch(text):
+            if abs(value := float(text)) == np.inf:
+                raise fault("which is too large", "mend it, or empty the cell")
+            return value
+        if not (is_missing(cell) or _PHRASE.fullmatch(cell)):
+            remedy = "mend it, choose another column"
+            raise fault("which is not a number", remedy, missing="if it stands for no reading")
+        self.words.setdefault(cell, row)
+        return np.nan

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import ast
-import re
+import math
+import warnings
 from collections.abc import Hashable
-from itertools import islice
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from .._checks import listing
+from .._checks import listing, positive
 from .._files import PathLike
 from ..graph import SensorGraph
-from .cells import is_number
-from .text import DELIMITERS, FileError, read_text, split
+from . import formats
+from .links import read_links
+from .positions import position, read_positions
+from .problems import FileError, reading, shorten
+from .text import File
 
 if TYPE_CHECKING:
     import networkx as nx
 
-_SENDERS = {"source", "src", "from", "sender", "tail", "node1"}
-_HEARERS = {"target", "dst", "dest", "destination", "to", "hearer", "receiver", "head", "node2"}
+#: The limit on a graph's file, in bytes after decompression.
+MAX_GRAPH = 10**8
 
 
 def read_graph(
@@ -28,102 +29,129 @@ def read_graph(
     *,
     weight: str | None = "weight",
     undirected: bool = False,
+    radio_range: float | None = None,
+    drop_unreachable: bool = False,
     encoding: str | None = None,
 ) -> SensorGraph:
-    """Read GraphML, GML or an edge list, whose lines are ``sender hearer [weight]``.
+    """Read GraphML, GML, node-link JSON, DOT, an edge list, an adjacency matrix, or positions.
+
+    An edge list's lines are ``sender hearer [weight]``. A matrix has a row for each sender.
+    Positions in the file are kept.
 
     Parameters
     ----------
     path : path
     source : str or int
         The source's id or label. All nodes are named, as strings, in the same way that it is,
-        unless their labels repeat. If it could be either, it is an id in GraphML and a label in
-        GML.
+        unless their labels repeat. If it could be either, it is a label in GML and otherwise an id.
     weight : str or None
-        The edge attribute that holds the weights; None weighs all edges alike.
+        The edge attribute, or the edge list's column, that holds the weights; None weighs all
+        edges alike.
     undirected : bool
         Let every edge go both ways, whatever the file says. An edge list is otherwise directed.
+    radio_range : float, optional
+        Read the file as a table of positions, and link the nodes that are at most this far apart:
+        in the unit of x, y and z, or in metres for latitudes and longitudes.
+    drop_unreachable : bool
+        Leave out, with a warning, the nodes that the source cannot reach.
     encoding : str, optional
         Needed only for a code page other than Windows-1252.
     """
-    try:
-        text, suffixes = read_text(path, encoding), {s.lower() for s in Path(path).suffixes}
-        if ".graphml" in suffixes or text.lstrip().startswith("<"):
-            graph, keys = _parse("GraphML", text), ("id", "label")
-        elif ".gml" in suffixes or re.search(r"^\s*graph\s*\[", text, re.M):
-            graph, keys = _parse("GML", text), ("label", "id")
-        else:
-            graph, keys = _edge_list(text), ("id", "id")
-        graph, source = _named(graph, str(source).strip(), keys)
-        return SensorGraph(graph.to_undirected() if undirected else graph, source, weight=weight)
-    except ValueError as error:
-        advice = str(error).replace("pass nx_graph.reverse()", "swap the two ends of each edge")
-        raise ValueError(f"{path}: {advice}") from None
+    if radio_range is not None:
+        radio_range = positive("radio_range", radio_range)
+    notes: list[str] = []
+    with reading(path):
+        file, name = File(path, encoding, MAX_GRAPH), str(source).strip()
+        graph, keys = _parse(file, name, weight, radio_range, notes)
+        graph, name = _named(graph.to_undirected() if undirected else graph, name, keys)
+        _check_weights(graph, weight)
+        if lost := _unreachable(graph, name, weight):
+            if not drop_unreachable or len(lost) == len(graph) - 1:
+                raise _islands(graph, name, weight, lost, radio_range)
+            graph.remove_nodes_from(lost)
+            notes.append(f"left out nodes {listing(lost)}, which the source cannot reach")
+        if len(graph) == 1:
+            raise FileError(None, "it holds only the source", "add a sensing node")
+    for note in notes:
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+    for _, data in graph.nodes(data=True):
+        place = position(data)
+        data.clear()
+        data.update({"pos": place} if place else {})
+    return SensorGraph(graph, name, weight=weight)
 
 
-def _parse(kind: str, text: str) -> nx.Graph:
+def _parse(
+    file: File, source: str, weight: str | None, radio_range: float | None, notes: list[str]
+) -> tuple[nx.Graph, tuple[str, str]]:
+    """Return the graph in a file of any format, and whether ids or labels are tried first."""
+    text, suffixes = file.text(), {suffix.lower() for suffix in file.path.suffixes}
+    start = text[:100_000].lstrip()
+    if ".graphml" in suffixes or start.startswith("<"):
+        parse = formats.parse_graphml
+    elif formats.JSON.match(start) or ".json" in suffixes:
+        parse = formats.parse_json
+    elif formats.DOT.search(start) or suffixes & {".dot", ".gv"}:
+        parse = formats.parse_dot
+    elif ".gml" in suffixes or formats.GML.search(start):
+        parse = formats.parse_gml
+    else:
+        file.check()
+        if radio_range is None:
+            return read_links(text, source, weight, notes), ("id", "label")
+        return read_positions(text, radio_range), ("id", "label")
+    if radio_range is not None:
+        raise FileError(None, "it lists its links, and is no table of positions", "give no range")
+    return parse(text), ("label", "id") if parse is formats.parse_gml else ("id", "label")
+
+
+def _check_weights(graph: nx.Graph, weight: str | None) -> None:
+    """Make the weights numbers, and refuse a name for them that no edge has."""
+    weighed = [edge for edge in graph.edges(data=True) if weight in edge[2]]
+    if not weighed and weight not in (None, "weight"):
+        known = list({key: None for *_, data in graph.edges(data=True) for key in data})
+        choice = f"as one of {listing(known)}" if known else "only if the file names its columns"
+        raise FileError(None, f"no edge has a {weight!r}", weight=choice)
+    for u, v, data in weighed:
+        given = data[weight]
+        try:
+            data[weight] = float(given)
+        except (TypeError, ValueError, OverflowError):
+            data[weight] = math.nan
+        if not 0 <= data[weight] < math.inf:
+            cause = f"edge {u!r} → {v!r} has weight {shorten(repr(given))}"
+            cause += ", but weights must be finite and not negative"
+            raise FileError(None, cause, "correct it", weight="as None to weigh all edges alike")
+
+
+def _unreachable(graph: nx.Graph, source: str, weight: Any) -> list[str]:
+    """Return the nodes to which no path of positive weights leads."""
     import networkx as nx
 
-    try:
-        if kind == "GraphML":
-            graph = nx.parse_graphml(re.sub(r"^\s*<\?xml.*?\?>", "", text))  # it is decoded already
-            for name, value in graph.graph.get("edge_default", {}).items():
-                for *_, data in graph.edges(data=True):
-                    data.setdefault(name, value)
-            return graph
-        if not re.search(r"^\s*multigraph\s", text, re.M):  # files repeat edges without saying so
-            text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1)
-        return nx.parse_gml(text, label=None)
-    except Exception as error:  # networkx lets its parsers' errors through, of many types
-        cause = str(error).partition("\n")[0]
-        raise FileError(None, f"this is not valid {kind} ({cause}); export it again") from None
+    links = nx.DiGraph() if graph.is_directed() else nx.Graph()
+    links.add_node(source)
+    links.add_edges_from((u, v) for u, v, data in graph.edges(data=True) if data.get(weight, 1))
+    reached = {source, *nx.descendants(links, source)}
+    return [node for node in graph if node not in reached]
 
 
-def _edge_list(text: str) -> nx.Graph:
-    import networkx as nx
-
-    numbered = enumerate(re.sub(r"(^|[ \t])#.*|^%.*", "", text, flags=re.M).split("\n"), 1)
-    lines = {k: line.strip() for k, line in numbered if line.strip(",;\t ")}
-    if not lines:
-        raise FileError(None, "there are no edges in it")
-    last = lines[max(lines)].partition("{")[0]
-    delimiter = next((d for d in DELIMITERS if d in last), " ")
-    if re.fullmatch(r"[^,\s]+ +[^,\s]+ +\d+,\d+", last):  # the comma is a decimal mark
-        delimiter = " "
-    rows = dict(
-        zip(lines, split((x.partition("{")[0] for x in lines.values()), delimiter), strict=True)
-    )
-    header, columns = _edge_header(rows)
-    graph = nx.MultiDiGraph()
-    for k, cells in rows.items():
-        if k <= header:
-            continue
-        sender, hearer, weight = (cells[c] if c < len(cells) else "" for c in columns)
-        if not (sender and hearer) or (not header and any(cells[3:])):
-            raise FileError(k, f"{lines[k]!r} is not an edge; write 'sender hearer [weight]'")
-        try:  # networkx writes attributes as a dict
-            data = dict(ast.literal_eval("{" + (lines[k].partition("{")[2] or "}")))
-            data |= {"weight": float(weight.replace(",", "."))} if weight else {}
-        except (ValueError, SyntaxError, TypeError):
-            raise FileError(k, f"the weight in {lines[k]!r} is not a number; mend it") from None
-        graph.add_edges_from([(sender, hearer, data)])
-    if not graph:
-        raise FileError(None, "there are no edges below its header")
-    return graph
-
-
-def _edge_header(rows: dict[int, list[str]]) -> tuple[int, list[int]]:
-    """Return the header's row, or 0, and the columns of the sender, the hearer and the weight."""
-    for k, cells in islice(rows.items(), 10):
-        words = [cell.lower() for cell in cells]
-        if _SENDERS & set(words) and _HEARERS & set(words):
-            kinds = (_SENDERS, _HEARERS, {"weight"})
-            return k, [
-                next((c for c, w in enumerate(words) if w in kind), len(words)) for kind in kinds
-            ]
-        if is_number(cells[-1]):
-            break
-    return 0, [0, 1, 2]
+def _islands(
+    graph: Any, source: str, weight: str | None, lost: list[str], radio_range: float | None
+) -> FileError:
+    """Describe nodes that are out of reach, with the remedies that would work."""
+    remedy, options = "" if radio_range else "add edges towards them", {}
+    if radio_range:
+        options["radio_range"] = f"above {radio_range:g}"
+    elif graph.is_directed() and not _unreachable(
+        graph.to_undirected(as_view=True), source, weight
+    ):
+        options["undirected"] = "if links go both ways"
+        if not _unreachable(graph.reverse(copy=False), source, weight):
+            remedy = "swap the two ends of each edge (u → v means that v hears u)"
+    if len(lost) < len(graph) - 1:
+        options["drop_unreachable"] = "to leave them out"
+    cause = f"nodes {listing(lost)} are unreachable from the source {source!r}"
+    return FileError(None, cause, remedy, **options)
 
 
 def _named(graph: nx.Graph, source: str, keys: tuple[str, str]) -> tuple[nx.Graph, str]:
@@ -139,12 +167,11 @@ def _named(graph: nx.Graph, source: str, keys: tuple[str, str]) -> tuple[nx.Grap
         for key in keys:
             found = [node for node, name in names[key].items() if fold(name) == fold(source)]
             if len(found) > 1:
-                raise FileError(
-                    None,
-                    f"the source {source!r} fits the nodes with ids {listing(found)}; give one id",
-                )
+                cause = f"the source {source!r} fits the nodes with ids {listing(found)}"
+                raise FileError(None, cause, source="as one id")
             if found:
                 chosen = names[key] if len(set(names[key].values())) == len(graph) else ids
-                return nx.relabel_nodes(graph, chosen), chosen[found[0]]
+                same = all(node == name for node, name in chosen.items())
+                return graph if same else nx.relabel_nodes(graph, chosen), chosen[found[0]]
     known = listing(list((names["label"] or ids).values()))
-    raise FileError(None, f"no node has the id or label {source!r}; give as source one of {known}")
+    raise FileError(None, f"no node has the id or label {source!r}", source=f"as one of {known}")

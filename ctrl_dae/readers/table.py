@@ -1,57 +1,99 @@
-"""Find the table in a log: its delimiter, its header and its rows."""
+"""A log's table, whatever its format, and the finding of columns in it."""
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
-from .._checks import listing
-from .cells import MISSING, is_value
-from .text import DELIMITERS, FileError, split
+import numpy as np
+from numpy.typing import NDArray
 
+from .._checks import Array, listing
+from .cells import Numbers
+from .problems import FileError, Report, shorten
+from .text import within
+
+#: Limits on a table's columns, and on the values that are taken from it.
+MAX_COLUMNS, MAX_VALUES = 20_000, 10**8
 #: How many lines are examined to tell the layout.
 SAMPLE = 400
-Row = tuple[int, list[str]]  # the line's number, from 1, and its cells
+Column = str | int
 
 
-@dataclass(frozen=True)
-class Table:
-    """Cells as text, in rows of equal length."""
+@dataclass
+class Table(ABC):
+    """Columns with their names, and a sample of their cells as text."""
 
     names: list[str] | None
-    lines: list[int]
-    rows: list[list[str]]
-    delimiter: str
-    notes: list[str]
+    units: list[list[str]]  # the other rows of the header
+    sample: list[list[str]]  # the first rows, of equal length
+    interval: float | None  # the sample time, if a setting states it
+    numbers: Numbers
+    report: Report
+
+    @abstractmethod
+    def parts(
+        self, numeric: Sequence[int], stamps: Sequence[int], clock: int | None
+    ) -> Iterator[Any]:
+        """Yield DataFrames of those columns, indexed by row. Stamps are bytes or datetimes."""
+
+    def read(
+        self, chosen: Sequence[int], clock: Sequence[int], dated: bool
+    ) -> tuple[NDArray[Any], Array, list[NDArray[Any]]]:
+        """Return the rows' numbers, the values as (columns, rows), and the clock's columns."""
+        rows, values, stamps, size = [], [], [], 0
+        numeric, textual = ([*chosen], clock) if dated else ([*chosen, *clock], [])
+        for part in self.parts(numeric, textual, clock[0] if clock else None):
+            size += len(part) * len(numeric)
+            within(size, MAX_VALUES, "values in the chosen columns", "choose fewer, or split it")
+            rows.append(part.index.to_numpy(np.int32))
+            values.append(np.array([self.numbers.read(part[k], self.name(k)) for k in chosen]))
+            if self.numbers.codes:
+                values[-1][np.isin(values[-1], self.numbers.codes)] = np.nan
+            blank = np.isnan(values[-1]).all(axis=0)
+            stamps.append(
+                [part[k].to_numpy() if dated else self._times(part[k], blank) for k in clock]
+            )
+            stamps[-1] = [_trimmed(column) for column in stamps[-1]]
+        if not size:
+            raise FileError(None, "no row holds numbers", "check that this is the log")
+        return np.hstack(rows), np.hstack(values), [np.hstack(c) for c in zip(*stamps, strict=True)]
+
+    def _times(self, column: Any, blank: NDArray[Any]) -> Array:
+        """Convert numeric stamps, where the rows that are `blank` need not have any."""
+        import pandas as pd
+
+        if column.dtype.kind in "iuf":
+            return self.numbers.read(column, "the time")
+        times = np.full(len(column), np.nan)
+        times[~blank] = self.numbers.read(column[~blank], "the time")
+        text = column[blank].astype(str).str.replace(self.numbers.decimal, ".")
+        times[blank] = pd.to_numeric(text, errors="coerce")
+        for row, cell in column[np.isnan(times) & ~blank].dropna().items():
+            raise FileError(row, f"the time holds {shorten(str(cell))!r}", "mend or delete the row")
+        return times
 
     def name(self, k: int) -> str:
         """Return what to call column k."""
         return (self.names and self.names[k]) or f"column {k}"
 
-    def find(self, argument: str, wanted: str | int) -> int:
+    def find(self, argument: str, wanted: Column) -> int:
         """Return the position of a column that is given by name or by position."""
-        width = len(self.rows[0])
+        width = len(self.sample[0])
         if isinstance(wanted, str):
-            found = _matches(self.names or [], wanted)
+            found, start = matches(self.names or [], wanted), f"{argument} names {wanted!r}"
             if len(found) > 1:
-                raise FileError(
-                    None,
-                    f"{argument} names {wanted!r}, which fits columns {found}; give one position",
-                )
+                raise FileError(None, f"{start}, which fits columns {found}", "give one position")
             if found:
                 return found[0]
             if not re.fullmatch(r"-?\d+", wanted.strip()):
-                known = (
-                    f"the columns are {listing(self.names, 30)}"
-                    if self.names
-                    else "there is no header"
-                )
-                raise FileError(
-                    None,
-                    f"{argument} names {wanted!r}, but {known}; give a name or a position from 0",
-                )
+                names = listing([shorten(name) for name in self.names or []], 30)
+                known = f"the columns are {names}" if names else "there is no header"
+                remedy = "give a name, quoted if it has spaces, or a position from 0"
+                raise FileError(None, f"{start}, but {known}", remedy)
         elif isinstance(wanted, bool) or not isinstance(wanted, Integral):
             raise TypeError(f"{argument} must give columns by name or by position, not {wanted!r}")
         if not -width <= int(wanted) < width:
@@ -61,138 +103,23 @@ class Table:
         return int(wanted) % width
 
 
-def _matches(names: Sequence[str], wanted: str) -> list[int]:
-    """Match exactly, then without regard to spaces and case, then without a unit in brackets."""
+def _trimmed(column: NDArray[Any]) -> NDArray[Any]:
+    """Store bytes in no more room than they need."""
+    if column.dtype.kind not in "SO":
+        return column
+    column = column.astype("S", copy=False)
+    return column.astype(f"S{max(np.strings.str_len(column).max(initial=0), 1)}")
 
-    def loose(name: str) -> str:
-        return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
-    for key in (str, loose, lambda name: re.sub(r"[(\[][^()\[\]]*[)\]]$", "", loose(name))):
-        target = wanted if key is str else loose(wanted)
-        if found := [k for k, name in enumerate(names) if name and key(name) == target]:
+def matches(names: Sequence[str], wanted: str) -> list[int]:
+    """Match exactly, then without regard to spaces and case, then without a unit."""
+    if wanted in names:
+        return [k for k, name in enumerate(names) if name and name == wanted]
+    loose = [unicodedata.normalize("NFKC", name).casefold() for name in (wanted, *names)]
+    target, *loose = (re.sub(r"[\s_]+", "", name[:200]) for name in loose)
+    for unit in ("^$", r"[(\[][^()\[\]]*[)\]]$", r"[,(\[].*", "/.*"):
+        if found := [
+            k for k, name in enumerate(loose) if name and re.sub(unit, "", name) == target
+        ]:
             return found
     return []
-
-
-def parse_table(text: str, wanted: Sequence[str]) -> Table:
-    """Find the table, whose header should hold the names that are `wanted`."""
-    numbered = [
-        (k, line) for k, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,|"\xa0')
-    ]
-    body = [(k, line) for k, line in numbered if not _is_comment(line)]
-    if not body:
-        raise FileError(None, "there are no data in it")
-    delimiter = max(DELIMITERS, key=lambda d: _fitness([line for _, line in body[:SAMPLE]], d))
-    rows = list(
-        zip((k for k, _ in body), split((line for _, line in body), delimiter), strict=True)
-    )
-    start, width = _first_data_row(rows[:SAMPLE])
-    above = [
-        (k, line)
-        for k, line in numbered[: SAMPLE + len(numbered) - len(body)]
-        if k < rows[start][0]
-    ]
-    rows, notes = rows[start:], []
-    if len(rows) > 2 and len(rows[-1][1]) < width:
-        notes.append(f"row {rows.pop()[0]}, the last, is incomplete and was left out")
-    for k, cells in rows:
-        if len(cells) != width and (len(cells) < width or any(cells[width:])):
-            raise FileError(
-                k, f"it has {len(cells)} fields and the other rows have {width}; mend or delete it"
-            )
-    names, skip = _header(above, delimiter, [cells for _, cells in rows[:SAMPLE]], width, wanted)
-    stop = width if names is None else skip + len(names)
-    return Table(
-        names, [k for k, _ in rows], [cells[skip:stop] for _, cells in rows], delimiter, notes
-    )
-
-
-def _is_comment(line: str) -> bool:
-    """Say whether a line is a comment; a spreadsheet's error, such as #DIV/0!, starts none."""
-    return bool(re.match(r"\s*(%|//|#(?!N/A|DIV/0!|[A-Z]+[!?]|#{3,}[,;\t]))", line))
-
-
-def _fitness(lines: list[str], delimiter: str) -> float:
-    """Return the share of letters and digits that lie in values, in the later lines as split."""
-    rows = list(split(lines[len(lines) // 3 :], delimiter))
-    if sum(len(row) > 1 for row in rows) <= len(rows) / 2:
-        return 0.0
-    sizes = [(sum(map(str.isalnum, cell)), is_value(cell)) for row in rows for cell in row]
-    return sum(size for size, value in sizes if value) / (sum(size for size, _ in sizes) or 1)
-
-
-def _first_data_row(rows: list[Row]) -> tuple[int, int]:
-    """Return the index of the first row of data, and the width of such rows."""
-    later = [cells for _, cells in rows[len(rows) // 3 :] if any(map(is_value, cells))]
-    if not later:
-        raise FileError(None, "no row holds numbers; check that this is the log")
-    width = Counter(map(len, later)).most_common(1)[0][0]
-    typical = [cells for cells in later if len(cells) == width]
-    numeric = [
-        c for c in range(width) if sum(is_value(cells[c]) for cells in typical) > len(typical) / 2
-    ]
-
-    def is_data(cells: list[str]) -> bool:
-        filled = [
-            cells[c] for c in numeric if c < len(cells) and cells[c].casefold() not in MISSING
-        ]
-        values = sum(map(is_value, filled))
-        if len(cells) == width and values == len(filled) > 0:
-            return True
-        return len(cells) > 1 and values > 0 and is_value(filled[0])  # damaged data, to be reported
-
-    start = next((k for k, (_, cells) in enumerate(rows) if is_data(cells)), None)
-    if start is None:
-        raise FileError(None, "no column holds numbers; check that this is the log")
-    while start and len(cells := rows[start - 1][1]) == width:
-        if sum(is_value(cells[c]) for c in numeric) < max(len(numeric) - 1, 1):
-            break
-        start -= 1  # damaged in its first cell
-    return start, width
-
-
-def _header(
-    above: list[tuple[int, str]],
-    delimiter: str,
-    rows: list[list[str]],
-    width: int,
-    wanted: Sequence[str],
-) -> tuple[list[str] | None, int]:
-    """Return the names among the lines above the data, and how many leading columns have none."""
-    used = max(
-        max((c + 1 for c, cell in enumerate(cells[:width]) if cell), default=0) for cells in rows
-    )
-    first = [cells[0] for cells in rows]
-    row_names = len(set(first)) == len(first) and all(x.isdigit() or not is_value(x) for x in first)
-    candidates, misfit = [], None
-    for k, line in above:
-        names = next(iter(split([line.lstrip("#%/ ") if _is_comment(line) else line], delimiter)))
-        if delimiter == " " and len(names) > width:
-            names = re.split(r"\s{2,}|\t", line.lstrip("#%/ ").strip())
-        while len(names) > width and not names[-1]:
-            names.pop()
-        if sum(map(bool, names)) < max(used / 2, min(2, used)):
-            continue  # a title
-        if used <= len(names) <= width:
-            candidates.append((k, names, 0))
-        elif len(names) == width - 1 and row_names:
-            candidates.append((k, names, 1))
-        elif not _is_comment(line):
-            misfit = FileError(
-                k,
-                f"the header has {len(names)} names and the rows have {width} fields; "
-                "make them agree",
-            )
-    if not candidates:
-        if misfit:
-            raise misfit
-        return None, 0
-    comments = {k for k, line in above if _is_comment(line)}
-
-    def merit(candidate: tuple[int, list[str], int]) -> tuple[int, ...]:
-        k, names, skip = candidate
-        known = sum(bool(_matches(names, name)) for name in wanted)
-        return known, k not in comments, -skip, len(set(names)), sum(map(len, names))
-
-    _, names, skip = max(candidates, key=merit)
-    return names, skip

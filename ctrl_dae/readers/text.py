@@ -1,72 +1,202 @@
-"""Turn a file into lines, and lines into cells."""
+"""Turn a file into blocks of lines in UTF-8, within limits, and lines into cells."""
 
 import codecs
 import csv
 import gzip
+import io
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
 
 from .._files import PathLike
+from .problems import FileError
 
+#: Limits, in bytes after decompression and in lines.
+MAX_SIZE, MAX_LINE, MAX_LINES = 10**9, 10**6, 20 * 10**6
+#: The most lines that a quoted cell may span.
+MAX_QUOTED = 100
+#: In order of preference. A space stands for any run of white space.
+DELIMITERS = ("\t", ";", ",", "|", " ")
+NEWLINE, QUOTE = b'\n"'
+_BLOCK = 2**19
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-#: In order of preference. A space stands for any run of white space.
-DELIMITERS = ("\t", ";", ",", "|", " ")
+_OPENS = re.compile(rb'(?:[^"]*+"(?:[^"]|"")*+")*+[^"]*+(?<![^,;\t| ])"')
+_CLOSES = re.compile(rb'(?:[^"]|"")*+"[,;\t| \n]')
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\xfd7zXZ", b"BZh91", b"\x28\xb5\x2f\xfd")
 
 
-class FileError(ValueError):
-    """Something wrong in a file, which the reader's entry point names."""
-
-    def __init__(self, row: int | None, cause: str) -> None:
-        super().__init__(cause if row is None else f"row {row}: {cause}")
-
-
-def read_text(path: PathLike, encoding: str | None = None) -> str:
-    """Decode a file, gzipped or not: by its byte-order mark, as UTF-8, or else as Windows-1252."""
-    data = Path(path).read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise FileError(
-                None, f"the gzip data are damaged ({error}); get the file again"
-            ) from None
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise FileError(None, "this is a workbook or an archive; save it as CSV")
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
-        encoding = "utf-16-be" if data[:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding:
-            raise FileError(
-                None, f"it cannot be decoded ({error}); give the right encoding"
-            ) from None
-        text = data.decode("cp1252", errors="replace")
-    text = text.replace("\ufeff", "").rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise FileError(
-            text.count("\n", 0, text.index("\x00")) + 1, "this is not text; save it as CSV"
-        )
-    return re.sub(r"\r+\n|\r", "\n", text)
+def within(size: float, limit: float, what: str, remedy: str = "split it") -> None:
+    """Refuse a file that is past a limit."""
+    if size > limit:
+        raise FileError(None, f"it is over the limit of {limit:,.0f} {what}", remedy)
 
 
-def split(lines: Iterable[str], delimiter: str) -> Iterable[list[str]]:
-    """Yield the trimmed cells of each line. A quoted cell does not go on to the next line."""
-    for line in lines:
-        if '"' not in line:
-            cells = line.split(None if delimiter == " " else delimiter)
-        else:
-            line = line.replace("\t", " ").strip() if delimiter == " " else line
+class File:
+    """A file, gzipped or not, that is within the limits and can be read more than once."""
+
+    def __init__(
+        self, path: PathLike, encoding: str | None, limit: int = MAX_SIZE, data: bytes | None = None
+    ) -> None:
+        self.path, self.encoding, self._limit, self._data = Path(path), encoding, limit, data
+        if data is None and not self.path.is_file():  # a pipe can be read only once
+            with self.path.open("rb") as pipe:
+                self._data = pipe.read(limit + 1)
+        with self.open() as file:
+            within(file.seek(0, io.SEEK_END), limit, "bytes")
+        self.head = next(self._chunks(), b"")[:400]
+
+    def open(self) -> BinaryIO:
+        """Open the file as it is stored."""
+        return self.path.open("rb") if self._data is None else io.BytesIO(self._data)
+
+    def _chunks(self) -> Iterator[bytes]:
+        with self.open() as file:
+            zipped = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            stream = gzip.GzipFile(fileobj=file) if zipped else file
             try:
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            except csv.Error:
-                cells = [line]
-        yield [cell.strip() for cell in cells]
+                while chunk := stream.read(_BLOCK):
+                    yield chunk
+            except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+                cause = f"the gzip data are damaged ({error})"
+                raise FileError(None, cause, "get the file again") from None
+
+    def check(self, longest: int = MAX_LINE) -> None:
+        """Refuse what is not text or is past the limits, before any time is spent on parsing."""
+        if self.head.startswith(_ARCHIVES):
+            raise FileError(None, "this is a workbook or an archive", "save it as CSV")
+        end = b"\r" if b"\n" not in self.head and b"\r" in self.head else b"\n"
+        size = lines = line = 0
+        for chunk in self._chunks():
+            first, last = chunk.find(end), chunk.rfind(end)
+            within(line + (first if first >= 0 else len(chunk)), longest, "bytes in a line")
+            line = len(chunk) - last - 1 + (line if last < 0 else 0)
+            within(size := size + len(chunk), self._limit, "bytes after decompression")
+            within(lines := lines + np.count_nonzero(codes(chunk) == end[0]), MAX_LINES, "lines")
+
+    def blocks(self) -> Iterator[bytes]:
+        """Yield whole lines in UTF-8, each ended by a line feed."""
+        rest: list[bytes] = []
+        for chunk in self._decoded():
+            if cut := (chunk.rfind(b"\n") + 1) or (chunk.rstrip(b"\r").rfind(b"\r") + 1):
+                yield _tidy(b"".join([*rest, memoryview(chunk)[:cut]]))
+                rest = []
+            rest.append(chunk[cut:])
+        if last := b"".join(rest).rstrip(b"\x00\x1a"):
+            yield _tidy(last + b"\n")
+
+    def _decoded(self) -> Iterator[bytes]:
+        """Yield the chunks, in UTF-8 if the caller or a byte-order mark names their encoding."""
+        head = self.head
+        encoding = self.encoding or next((name for m, name in _MARKS if head.startswith(m)), None)
+        if encoding is None and head.count(0) > len(head) / 4:
+            encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+        if encoding is None:
+            yield from self._chunks()
+            return
+        try:
+            "".encode(encoding)  # refuses a codec that is not for text
+            yield from map(str.encode, codecs.iterdecode(self._chunks(), encoding))
+        except (UnicodeError, LookupError) as error:
+            cause = f"it cannot be decoded ({error})"
+            raise FileError(None, cause, encoding="to name the right one") from None
+
+    def text(self) -> str:
+        """Return the whole of a file, whose lines may be of any length."""
+        self.check(longest=self._limit)
+        return plain(b"".join(self.blocks()), 1).decode()
+
+
+def codes(block: bytes) -> NDArray[np.uint8]:
+    """View bytes as an array."""
+    return np.frombuffer(block, np.uint8)
+
+
+def _tidy(block: bytes) -> bytes:
+    """Unify line ends, and take what is not UTF-8 for Windows-1252."""
+    if not block.isascii():
+        try:
+            text = block.decode()
+        except UnicodeDecodeError:
+            text = block.decode("cp1252", errors="replace")
+        block = text.replace("\ufeff", "").encode()
+    if b"\r" in block:
+        quick = _paired(block)
+        block = block.replace(b"\r", b"") if quick else re.sub(rb"\r\r?\n?", b"\n", block)
+    return block
+
+
+def _paired(block: bytes) -> bool:
+    """Say whether all carriage returns lead up to a line feed."""
+    after = codes(block)[1:][codes(block)[:-1] == ord("\r")]
+    return block.endswith(b"\n") and bool(((after == NEWLINE) | (after == ord("\r"))).all())
+
+
+def plain(block: bytes, row: int) -> bytes:
+    """Return a block that starts at `row`, unless it is binary."""
+    if (at := block.find(0)) >= 0:
+        raise FileError(row + block.count(b"\n", 0, at), "this is not text", "save it as CSV")
+    return block
+
+
+def unpaired_quotes(block: bytes, ends: NDArray[Any]) -> NDArray[Any]:
+    """Return which lines, given by their ends, hold an odd number of quotes."""
+    before = np.searchsorted(np.flatnonzero(codes(block) == QUOTE), ends)
+    return np.flatnonzero(np.diff(before, prepend=0) % 2)
+
+
+def join_quoted(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """Put each row on one line. Blank lines make up for quoted breaks, so that numbers hold."""
+    held = b""
+    for more in blocks:
+        block, held = held + more, b""
+        if QUOTE in block:
+            block, held = _join(block)
+        yield block
+    yield held
+
+
+def _join(block: bytes) -> tuple[bytes, bytes]:
+    """Return the block with its rows joined, and apart from it a last row that is still open."""
+    odd = unpaired_quotes(block, np.flatnonzero(codes(block) == NEWLINE)).tolist()
+    if not odd:
+        return block, b""
+    lines, opened = block.splitlines(keepends=True), None
+    for k in odd:
+        if opened is not None and k - opened < MAX_QUOTED and _closes(lines[opened], lines[k]):
+            row = b"".join(lines[opened : k + 1]).replace(b"\n", b" ")[:-1]
+            lines[opened : k + 1] = [row + b"\n"] + [b"\n"] * (k - opened)
+            opened = None
+        else:
+            opened = k if _OPENS.match(lines[k]) else None
+    cut = len(lines) if opened is None or len(lines) - opened > MAX_QUOTED else opened
+    return b"".join(lines[:cut]), b"".join(lines[cut:])
+
+
+def _closes(first: bytes, last: bytes) -> bool:
+    """Say whether `last` ends the cell that `first` opens, and is no row with a stray quote."""
+    lead = [re.sub(rb"[^,;\t|]+", b"", line.partition(b'"')[0]) for line in (first, last)]
+    return bool(_CLOSES.match(last)) and not (lead[0] == lead[1] != b"" and last[:1].isdigit())
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """Return the trimmed cells of a line."""
+    if '"' not in line:
+        cells = line.split(None if delimiter == " " else delimiter)
+    else:
+        line = line.replace("\t", " ").strip() if delimiter == " " else line
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    return [cell.strip() for cell in cells]

@@ -1,0 +1,129 @@
+"""Parse the formats that are made for graphs: GraphML, GML, node-link JSON and DOT."""
+
+from __future__ import annotations
+
+import io
+import json
+import re
+from contextlib import redirect_stdout
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+from .problems import FileError, need, parsing
+from .text import within
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+JSON = re.compile(r'(?!\{.*\}[ \t]*\n\s*\w)(\{\s*"|\[\s*[\[{])')  # but not as a table's title
+GML = re.compile(r"^[ \t]*graph\s*\[", re.M)
+DOT = re.compile(r'^[ \t]*(strict\s+)?(di)?graph\b\s*+("[^"]*"|[\w.]*)\s*\{(?!\'|\})', re.M | re.I)
+#: The limit on DOT, in bytes, whose parser is slow.
+MAX_DOT = 10**6
+
+
+def parse_graphml(text: str) -> nx.Graph:
+    """Parse GraphML, giving edges the defaults that it declares."""
+    import networkx as nx
+
+    with parsing("GraphML"):
+        graph = nx.parse_graphml(re.sub(r"^\s*<\?xml.*?\?>", "", text))  # it is decoded already
+    for name, value in graph.graph.get("edge_default", {}).items():
+        for *_, data in graph.edges(data=True):
+            data.setdefault(name, value)
+    return graph
+
+
+def parse_gml(text: str) -> nx.Graph:
+    """Parse GML, whose files may repeat edges without saying so."""
+    import networkx as nx
+
+    if not re.search(r"^[ \t]*multigraph\s", text, re.M):
+        text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1)
+    with parsing("GML"):
+        return nx.parse_gml(text, label=None)
+
+
+def parse_json(text: str) -> nx.Graph:
+    """Parse node-link JSON, as networkx and D3 write it. It is directed unless it says not."""
+    import networkx as nx
+
+    with parsing("JSON"):
+        data = json.loads(text)
+    with parsing("node-link JSON"):
+        data = data if isinstance(data, dict) else {"links": data}
+        if not isinstance(links := data.get("links", data.get("edges")), list):
+            remedy = "write 'nodes', and 'links' with a 'source' and a 'target' each"
+            raise FileError(None, "this JSON has no list of 'links' or 'edges'", remedy)
+        graph = nx.MultiDiGraph() if data.get("directed", True) else nx.MultiGraph()
+        nodes = [x if isinstance(x, dict) else {"id": x} for x in data.get("nodes", [])]
+        ids = [str(node.get("id", node.get("name", k))) for k, node in enumerate(nodes)]
+        graph.add_nodes_from(
+            (id, {"label": node.get("name")} | node) for id, node in zip(ids, nodes, strict=True)
+        )
+        ends = [
+            [link.get("source", link.get("from")), link.get("target", link.get("to"))]
+            for link in links
+        ]
+        if any(None in pair for pair in ends):
+            raise FileError(
+                None, "a link of this JSON lacks its 'source' or its 'target'", "mend it"
+            )
+        flat = [end for pair in ends for end in pair]
+        if (
+            ids
+            and all(isinstance(end, int) for end in flat)
+            and not all(str(end) in graph for end in flat)
+        ):
+            ends = [[ids[end] for end in pair] for pair in ends]  # D3 counts the nodes
+        graph.add_edges_from(
+            (str(u), str(v), link) for (u, v), link in zip(ends, links, strict=True)
+        )
+    return graph
+
+
+def parse_dot(text: str) -> nx.Graph:
+    """Parse DOT, with its subgraphs and its defaults for edges."""
+    import networkx as nx
+
+    within(len(text), MAX_DOT, "bytes of DOT", "save it as GraphML or an edge list")
+    pydot = need("pydot", "DOT")
+    with parsing("DOT"), redirect_stdout(io.StringIO()) as complaint:  # pydot prints its errors
+        if not (parsed := pydot.graph_from_dot_data(text)):
+            raise ValueError(complaint.getvalue().strip().rpartition("\n")[2])
+        kinds = [nx.MultiGraph, nx.MultiDiGraph], [nx.Graph, nx.DiGraph]
+        graph = kinds[bool(parsed[0].obj_dict["strict"])][parsed[0].get_type() == "digraph"]()
+        _add_statements(graph, parsed[0].obj_dict, {})
+    return graph
+
+
+def _add_statements(graph: Any, body: Any, defaults: dict[str, str]) -> list[str]:
+    """Add what a graph or subgraph of pydot's holds, in its order; return the nodes it names."""
+    groups = (group for kind in ("nodes", "edges", "subgraphs") for group in body[kind].values())
+    named: list[str] = []
+    for item in sorted((x for group in groups for x in group), key=lambda x: x["sequence"]):
+        data = {key: str(value).strip('"') for key, value in item["attributes"].items()}
+        if "points" in item:
+            senders, hearers = (
+                [_node(end)] if isinstance(end, str) else _add_statements(graph, end, defaults)
+                for end in item["points"]
+            )
+            for u, v in product(senders, hearers):
+                graph.add_edges_from([(u, v, defaults | data)])
+                if graph.is_directed() and (defaults | data).get("dir") in ("both", "none"):
+                    graph.add_edges_from([(v, u, defaults | data)])
+            named += senders + hearers
+        elif "nodes" in item:
+            named += _add_statements(graph, item, defaults)
+        elif item["name"] == "edge":
+            defaults = defaults | data
+        elif item["name"] not in ("node", "graph"):
+            named.append(_node(item["name"]))
+            graph.add_nodes_from([(named[-1], data)])
+    return list(dict.fromkeys(named))
+
+
+def _node(name: str) -> str:
+    """Return a node's name without its quotes and its port."""
+    quoted = re.match(r'"((?:[^"\\]|\\.)*)"', name)
+    return quoted[1].replace('\\"', '"') if quoted else name.partition(":")[0]

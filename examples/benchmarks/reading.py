@@ -1,0 +1,82 @@
+"""Time and memory of read_log, as multiples of pandas.read_csv's, on simulated logs."""
+
+import argparse
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import ctrl_dae as dae
+
+STATES, INPUTS = ["a", "b", "c", "d"], ["u"]
+
+
+def logs(rows: int) -> dict[str, Callable[[], tuple[pd.DataFrame, dict[str, str]]]]:
+    """Return for each kind of log a function that gives its table and pandas' options for it."""
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.normal(size=(rows, 5)).round(4), columns=STATES + INPUTS)
+    table.insert(0, "time", np.arange(rows) / 100)
+    gaps = table.assign(a=table.a.mask(random.random(rows) < 0.05))[random.random(rows) > 0.01]
+    jitter = (table.time + random.uniform(0, 0.002, rows)).round(5)
+
+    def dates(dotted: bool) -> pd.Series:
+        stamps = np.datetime64("2024-03-04T00:00:00") + np.arange(rows)
+        text = pd.Series(np.datetime_as_string(stamps))
+        return text.str.replace(r"(....)-(..)-(..)T", r"\3.\2.\1 ", regex=True) if dotted else text
+
+    return {
+        "plain": lambda: (table, {}),
+        "empty cells and skipped rows": lambda: (gaps, {}),
+        "jitter and gaps": lambda: (gaps.assign(time=jitter), {}),
+        "ISO dates and gaps": lambda: (gaps.assign(time=dates(False)), {}),
+        "dotted dates, decimal commas": lambda: (
+            table.assign(time=dates(True)),
+            {"sep": ";", "decimal": ","},
+        ),
+    }
+
+
+def cost(read: Callable[[], object]) -> tuple[float, float]:
+    """Return the least CPU time of three runs, and the peak of the memory that Python traces."""
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        read()
+        times.append(time.process_time() - start)
+    tracemalloc.start()
+    read()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return min(times), peak
+
+
+def compare(path: Path, options: dict[str, str]) -> str:
+    """Return the table's cells for one file."""
+    theirs = cost(lambda: pd.read_csv(path, **options))
+    ours = cost(lambda: dae.read_log(path, states=STATES, inputs=INPUTS))
+    return f"{ours[0]:.3f} | {ours[0] / theirs[0]:.1f} | {ours[1] / 1e6:.0f} | {ours[1] / theirs[1]:.1f}"
+
+
+def main() -> None:
+    """Print the table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
+    warnings.simplefilter("ignore", UserWarning)
+    print(f"Six columns; pandas {pd.__version__}, which leaves the dates as text.\n")
+    print("| Log | Rows | Seconds | × pandas | MB | × pandas |\n" + "| --- " * 6 + "|")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "log.csv"
+        for rows in parser.parse_args().rows:
+            for kind, make in logs(rows).items():
+                table, options = make()
+                table.to_csv(path, index=False, **options)
+                print(f"| {kind} | {rows:,} | {compare(path, options)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
