@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Array
 from .problems import FileError, shorten
@@ -63,7 +64,7 @@ def is_text(cell: str) -> bool:
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """Return the mark that most of the cells prove to be the decimal one, if any do."""
-    marked = [cell.replace("−", "-") for cell in cells if is_number(cell)]
+    marked = [cell.replace("−", "-") for cell in cells if not cell.isdigit() and is_number(cell)]
     proofs = {m: sum(m in c and not _GROUPED[m].fullmatch(c) for c in marked) for m in ".,"}
     return max(proofs, key=proofs.__getitem__) if any(proofs.values()) else None
 
@@ -90,16 +91,35 @@ class Numbers:
         both = (self.decimal in cell and grouped(cell) for cell in cells)
         self.grouping = bool(self.grouping or self.given or any(both))
 
-    def read(self, column: Any, name: str) -> Array:
-        """Convert a Series, indexed by row, that pandas may have left as text; missing is NaN."""
-        if column.dtype.kind in "iufb":
-            return column.to_numpy(float, na_value=np.nan)
-        where, distinct = column.factorize()
-        cells = [str(cell).strip() for cell in distinct.tolist()]
-        self.learn([cell for cell in cells if not cell.isalpha()][:2000])
-        rows = column.index[where >= 0][np.unique(where[where >= 0], return_index=True)[1]]
-        values = [self.number(*pair, name) for pair in zip(cells, rows.tolist(), strict=True)]
-        return np.array([*values, np.nan])[where]
+    def read(self, cells: NDArray[Any], rows: NDArray[Any], name: str, needed: Any = None) -> Array:
+        """Convert a column that pandas may have left as text; missing is NaN.
+
+        For the time, `needed` says which rows must hold a number, while others may hold anything.
+        """
+        import pandas as pd
+
+        if cells.dtype.kind != "O":
+            return cells.astype(float)
+        where, distinct = pd.factorize(cells)
+        texts = [str(cell).strip() for cell in distinct]
+        self.learn(texts[:300])
+        values = np.array([*map(self._plain, texts), np.nan])
+        first = np.flatnonzero(np.diff(np.maximum.accumulate(where), prepend=-1))
+        for k in np.flatnonzero(~np.isfinite(values[:-1])).tolist():
+            if needed is None or is_number(texts[k]):
+                values[k] = self.number(texts[k], rows[first[k]], name)
+            elif texts[k].lower() not in BLANKS and (wrong := needed & (where == k)).any():
+                cause = f"{name} holds {shorten(texts[k])!r}, which is not a number"
+                raise FileError(rows[wrong.argmax()], cause, "mend or delete the row")
+        return values[where]
+
+    def _plain(self, cell: str) -> float:
+        """Convert a cell quickly, or return NaN if it is not a plain number."""
+        try:
+            plain = "_" not in cell and (self.decimal == "." or "." not in cell)
+            return float(cell.replace(self.decimal, ".")) if plain else np.nan
+        except ValueError:
+            return np.nan
 
     def number(self, cell: str, row: int, name: str) -> float:
         """Convert one cell."""

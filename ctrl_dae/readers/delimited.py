@@ -3,7 +3,6 @@
 import io
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -12,9 +11,9 @@ import numpy as np
 
 from .cells import BLANKS, Numbers
 from .layout import Layout, Line, find_layout, is_blank, is_comment
-from .problems import FileError, Report
+from .problems import FileError, Report, parsing
 from .sieve import Sieve
-from .table import SAMPLE, Table
+from .table import SAMPLE, Part, Table
 from .text import File, join_quoted, plain
 
 _BLANKS = sorted({f(word) for word in BLANKS for f in (str, str.upper, str.title)} | {"NaN", "NaT"})
@@ -62,65 +61,53 @@ class Delimited(Table):
     file: File
     layout: Layout
 
-    def parts(
-        self, numeric: Sequence[int], stamps: Sequence[int], clock: int | None
-    ) -> Iterator[Any]:
+    def parts(self, readings: Sequence[int], clock: Sequence[int], dated: bool) -> Iterator[Part]:
         """Yield the rows of each block of the file."""
         layout, skip = self.layout, self.layout.unnamed
-        self.numbers.learn([row[k] for row in self.sample[:100] for k in numeric], layout.delimiter)
-        sieve = Sieve(
-            layout, [k + skip for k in numeric if k != clock], self.numbers.missing, self.report
-        )
+        numeric, dates = (readings, clock) if dated else ([*readings, *clock], [])
+        some = self.sample[:: len(self.sample) // 20 | 1]
+        self.numbers.learn([row[k] for row in some for k in numeric], layout.delimiter)
+        sieve = Sieve(layout, [k + skip for k in readings], self.numbers.missing, self.report)
         row = 1
-        for block in join_quoted(self.file.blocks()):
+        for block in join_quoted(self.file.blocks(large=True)):
             if layout.arrow:
                 block = block.replace(layout.arrow.encode(), layout.delimiter.encode())
             block, kept = sieve.sift(plain(block, row), row)
             if kept.any():
-                part = self._parse(block, numeric, stamps, self.numbers.decimal)
-                if len(part) != len(kept):
+                cells = self._parse(block, numeric, dict.fromkeys(dates, _STAMP))
+                if len(cells[readings[0]]) != len(kept):
                     raise FileError(row, "from here on, the quotes do not pair up", "mend them")
-                part.index += row
-                yield part if kept.all() else part[kept]
+                some = slice(None) if kept.all() else kept
+                yield row + np.flatnonzero(kept), {k: x[some] for k, x in cells.items()}
             row += len(kept)
         sieve.finish()
 
-    def _parse(
-        self, block: bytes, numeric: Sequence[int], stamps: Sequence[int], decimal: str
-    ) -> Any:
-        """Return a row for each line. Columns that are not plain numbers are left as text."""
+    def _parse(self, block: bytes, numeric: Sequence[int], types: dict[int, Any]) -> dict[int, Any]:
+        """Return columns with a cell for each line. Those not of plain numbers are left as text."""
         import pandas as pd
 
         skip, delimiter = self.layout.unnamed, self.layout.delimiter
-        width = skip + len(self.sample[0])
-        header = delimiter.join(map(str, range(width))).encode() + b"\n"
+        header = delimiter.join(map(str, range(-skip, len(self.sample[0]))))
         exact = {"float_precision": "round_trip"} if _version(pd) < (3, 1) else {}
-
-        def parse(kind: Any) -> Any:
-            return pd.read_csv(
-                io.BytesIO(header + block),
+        with parsing("delimited text"):
+            frame = pd.read_csv(
+                io.BytesIO(f"{header}\n".encode() + block),
                 sep=r"\s+" if delimiter == " " else delimiter,
-                usecols=[k + skip for k in {*numeric, *stamps}],
-                dtype={str(k + skip): kind for k in numeric}
-                | {str(k + skip): _STAMP for k in stamps},
+                usecols=[k + skip for k in {*numeric, *types}],
+                dtype={str(k): kind for k, kind in types.items()} or None,
                 na_values=[*_BLANKS, *self.numbers.missing, *islice(self.numbers.words, 100)],
                 keep_default_na=False,
-                decimal=decimal,
+                decimal=self.numbers.decimal,
                 index_col=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 low_memory=False,
                 **exact,
-            ).rename(columns=lambda name: int(name) - skip)
-
-        with suppress(ValueError):
-            part = parse(float)
-            if not any(np.isinf(part[k].to_numpy()).any() for k in numeric):
-                return part
-        try:
-            return parse(object)
-        except pd.errors.ParserError:
-            return pd.DataFrame()
+            )
+        cells = {int(name): column.to_numpy() for name, column in frame.items()}
+        if infinite := [k for k, x in cells.items() if x.dtype == float and np.isinf(x).any()]:
+            cells |= self._parse(block, [], dict.fromkeys(infinite, object))  # "inf" or 1e999?
+        return cells
 
 
 def _version(package: Any) -> tuple[int, ...]:

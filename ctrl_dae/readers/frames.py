@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import listing
 from .cells import Numbers
 from .problems import FileError, Report, need, parsing
-from .table import MAX_COLUMNS, MAX_VALUES, Table
+from .table import MAX_COLUMNS, MAX_VALUES, Part, Table
 from .text import MAX_LINES, MAX_SIZE, File, within
 
 #: The limit on a workbook's unpacked bytes, which are far slower to read than text.
@@ -26,25 +26,23 @@ class Frame(Table):
 
     columns: list[Any]
 
-    def parts(
-        self, numeric: Sequence[int], stamps: Sequence[int], clock: int | None
-    ) -> Iterator[Any]:
+    def parts(self, readings: Sequence[int], clock: Sequence[int], dated: bool) -> Iterator[Part]:
         """Yield all rows at once."""
-        import pandas as pd
+        cells = {k: self._numeric(k) for k in (readings if dated else [*readings, *clock])}
+        for k in clock if dated else ():
+            as_is = self.columns[k].dtype.kind == "M" and len(clock) == 1
+            text = (cell.encode()[:48] for cell in _text(self.columns[k][: 0 if as_is else None]))
+            cells[k] = self.columns[k].to_numpy() if as_is else np.array(list(text))
+        yield np.arange(1, len(self.columns[0]) + 1), cells
 
-        for k in numeric:
-            if self.columns[k].dtype.kind == "c":
-                raise FileError(None, f"{self.name(k)} is complex", "choose a real column")
-        part = {k: self.columns[k] for k in numeric}
-        for k in (k for k in numeric if part[k].dtype.kind == "f"):
-            if (infinite := np.isinf(part[k].to_numpy(float, na_value=np.nan))).any():
-                part[k] = part[k].mask(infinite)
-                self.numbers.words.setdefault("inf", int(infinite.argmax()) + 1)
-        for k in stamps:
-            part[k] = column = self.columns[k]
-            if column.dtype.kind != "M" or len(stamps) > 1:
-                part[k] = pd.Series(_text(column), column.index, object).str.encode("utf-8")
-        yield pd.DataFrame(part, copy=False)
+    def _numeric(self, k: int) -> Any:
+        """Return a column as floats if they are all finite or missing, and else as objects."""
+        column = self.columns[k]
+        if column.dtype.kind in "biuf":
+            values = column.to_numpy(float, na_value=np.nan)
+            if not np.isinf(values).any():
+                return values
+        return column.to_numpy(object)
 
 
 def _text(column: Any) -> list[str]:
@@ -54,8 +52,6 @@ def _text(column: Any) -> list[str]:
 
 def open_frame(frame: Any, numbers: Numbers) -> Table:
     """Take a DataFrame. An index that is named or holds times counts as its last column."""
-    import pandas as pd
-
     within(frame.shape[1], MAX_COLUMNS, "columns")
     if frame.empty:
         raise FileError(None, "there are no data in it")
@@ -71,7 +67,7 @@ def open_frame(frame: Any, numbers: Numbers) -> Table:
             column = column.dt.total_seconds()
         elif getattr(column.dtype, "tz", None):
             column = column.dt.tz_convert(None)
-        columns[k] = column.set_axis(pd.RangeIndex(1, len(frame) + 1))
+        columns[k] = column.reset_index(drop=True)
     sample = [
         list(row) for row in zip(*(_text(column.iloc[:60]) for column in columns), strict=True)
     ]

@@ -21,6 +21,7 @@ MAX_COLUMNS, MAX_VALUES = 20_000, 10**8
 #: How many lines are examined to tell the layout.
 SAMPLE = 400
 Column = str | int
+Part = tuple[NDArray[Any], dict[int, NDArray[Any]]]  # the rows' numbers, and cells by column
 
 
 @dataclass
@@ -35,46 +36,39 @@ class Table(ABC):
     report: Report
 
     @abstractmethod
-    def parts(
-        self, numeric: Sequence[int], stamps: Sequence[int], clock: int | None
-    ) -> Iterator[Any]:
-        """Yield DataFrames of those columns, indexed by row. Stamps are bytes or datetimes."""
+    def parts(self, readings: Sequence[int], clock: Sequence[int], dated: bool) -> Iterator[Part]:
+        """Yield those columns, some rows at a time. Dates are bytes or datetimes."""
 
     def read(
-        self, chosen: Sequence[int], clock: Sequence[int], dated: bool
+        self, readings: Sequence[int], clock: Sequence[int], dated: bool
     ) -> tuple[NDArray[Any], Array, list[NDArray[Any]]]:
-        """Return the rows' numbers, the values as (columns, rows), and the clock's columns."""
-        rows, values, stamps, size = [], [], [], 0
-        numeric, textual = ([*chosen], clock) if dated else ([*chosen, *clock], [])
-        for part in self.parts(numeric, textual, clock[0] if clock else None):
-            size += len(part) * len(numeric)
-            within(size, MAX_VALUES, "values in the chosen columns", "choose fewer, or split it")
-            rows.append(part.index.to_numpy(np.int32))
-            values.append(np.array([self.numbers.read(part[k], self.name(k)) for k in chosen]))
-            if self.numbers.codes:
-                values[-1][np.isin(values[-1], self.numbers.codes)] = np.nan
-            blank = np.isnan(values[-1]).all(axis=0)
-            stamps.append(
-                [part[k].to_numpy() if dated else self._times(part[k], blank) for k in clock]
-            )
-            stamps[-1] = [_trimmed(column) for column in stamps[-1]]
+        """Return the rows' numbers, the readings as (columns, rows), and the clock's columns."""
+        lines, size = [], 0
+        values: list[list[Array]] = [[] for _ in readings]
+        stamps: list[Any] = [[] for _ in clock]
+        for rows, cells in self.parts(readings, clock, dated):
+            size += len(rows)
+            within(size * len(readings), MAX_VALUES, "values", "choose fewer columns, or split it")
+            lines.append(rows.astype(np.int32))
+            for k, column in zip(readings, values, strict=True):
+                column.append(self.numbers.read(cells[k], rows, self.name(k)))
+            for k, column in zip(clock, stamps, strict=True):
+                part = [pieces[-1] for pieces in values]
+                column.append(_trimmed(cells[k]) if dated else self._times(cells[k], rows, part))
         if not size:
             raise FileError(None, "no row holds numbers", "check that this is the log")
-        return np.hstack(rows), np.hstack(values), [np.hstack(c) for c in zip(*stamps, strict=True)]
+        stamps = [np.concatenate(column) for column in stamps]
+        table = np.concatenate([piece for column in values for piece in column]).reshape(-1, size)
+        for code in self.numbers.codes:
+            table[table == code] = np.nan
+        return np.concatenate(lines), table, stamps
 
-    def _times(self, column: Any, blank: NDArray[Any]) -> Array:
-        """Convert numeric stamps, where the rows that are `blank` need not have any."""
-        import pandas as pd
-
-        if column.dtype.kind in "iuf":
-            return self.numbers.read(column, "the time")
-        times = np.full(len(column), np.nan)
-        times[~blank] = self.numbers.read(column[~blank], "the time")
-        text = column[blank].astype(str).str.replace(self.numbers.decimal, ".")
-        times[blank] = pd.to_numeric(text, errors="coerce")
-        for row, cell in column[np.isnan(times) & ~blank].dropna().items():
-            raise FileError(row, f"the time holds {shorten(str(cell))!r}", "mend or delete the row")
-        return times
+    def _times(self, cells: NDArray[Any], rows: NDArray[Any], readings: list[Array]) -> Array:
+        """Convert numeric stamps, which a row without readings need not have."""
+        if cells.dtype.kind != "O":
+            return cells.astype(float)
+        needed = ~np.isnan(readings).all(axis=0)
+        return self.numbers.read(cells, rows, "the time", needed)
 
     def name(self, k: int) -> str:
         """Return what to call column k."""

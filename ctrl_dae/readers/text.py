@@ -23,7 +23,7 @@ MAX_QUOTED = 100
 #: In order of preference. A space stands for any run of white space.
 DELIMITERS = ("\t", ";", ",", "|", " ")
 NEWLINE, QUOTE = b'\n"'
-_BLOCK = 2**19
+_BLOCK = 2**18
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -52,20 +52,21 @@ class File:
             with self.path.open("rb") as pipe:
                 self._data = pipe.read(limit + 1)
         with self.open() as file:
-            within(file.seek(0, io.SEEK_END), limit, "bytes")
-        self.head = next(self._chunks(), b"")[:400]
+            self._size = file.seek(0, io.SEEK_END)
+        within(self._size, limit, "bytes")
+        self.head = next(self._chunks(400), b"")
 
     def open(self) -> BinaryIO:
         """Open the file as it is stored."""
         return self.path.open("rb") if self._data is None else io.BytesIO(self._data)
 
-    def _chunks(self) -> Iterator[bytes]:
+    def _chunks(self, size: int = _BLOCK) -> Iterator[bytes]:
         with self.open() as file:
             zipped = file.read(2) == b"\x1f\x8b"
             file.seek(0)
             stream = gzip.GzipFile(fileobj=file) if zipped else file
             try:
-                while chunk := stream.read(_BLOCK):
+                while chunk := stream.read(size):
                     yield chunk
             except (gzip.BadGzipFile, EOFError, zlib.error) as error:
                 cause = f"the gzip data are damaged ({error})"
@@ -83,11 +84,14 @@ class File:
             line = len(chunk) - last - 1 + (line if last < 0 else 0)
             within(size := size + len(chunk), self._limit, "bytes after decompression")
             within(lines := lines + np.count_nonzero(codes(chunk) == end[0]), MAX_LINES, "lines")
+        self._size = size
 
-    def blocks(self) -> Iterator[bytes]:
-        """Yield whole lines in UTF-8, each ended by a line feed."""
+    def blocks(self, large: bool = False) -> Iterator[bytes]:
+        """Yield whole lines in UTF-8, each ended by a line feed; if `large`, in few blocks."""
         rest: list[bytes] = []
-        for chunk in self._decoded():
+        for chunk in self._decoded(
+            int(np.clip(self._size // 16, 4 * _BLOCK, 32 * _BLOCK)) if large else _BLOCK
+        ):
             if cut := (chunk.rfind(b"\n") + 1) or (chunk.rstrip(b"\r").rfind(b"\r") + 1):
                 yield _tidy(b"".join([*rest, memoryview(chunk)[:cut]]))
                 rest = []
@@ -95,18 +99,18 @@ class File:
         if last := b"".join(rest).rstrip(b"\x00\x1a"):
             yield _tidy(last + b"\n")
 
-    def _decoded(self) -> Iterator[bytes]:
+    def _decoded(self, size: int) -> Iterator[bytes]:
         """Yield the chunks, in UTF-8 if the caller or a byte-order mark names their encoding."""
         head = self.head
         encoding = self.encoding or next((name for m, name in _MARKS if head.startswith(m)), None)
         if encoding is None and head.count(0) > len(head) / 4:
             encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
         if encoding is None:
-            yield from self._chunks()
+            yield from self._chunks(size)
             return
         try:
             "".encode(encoding)  # refuses a codec that is not for text
-            yield from map(str.encode, codecs.iterdecode(self._chunks(), encoding))
+            yield from map(str.encode, codecs.iterdecode(self._chunks(size), encoding))
         except (UnicodeError, LookupError) as error:
             cause = f"it cannot be decoded ({error})"
             raise FileError(None, cause, encoding="to name the right one") from None

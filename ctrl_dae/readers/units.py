@@ -128,7 +128,7 @@ def evident_unit(name: str, stamps: Array, row: int) -> tuple[str, str]:
         raise doubt(f"the stamps are {step:g} apart, in no stated unit", "'ns', 'us', 'ms' or 's'")
     if unix:
         return unix, "Unix time"
-    if stamps.max() < 240_000 and not np.isnan(unpack(stamps[:2000])).any():
+    if stamps.max() < 240_000 and not np.isnan(unpack(stamps[:: len(stamps) // 2000 | 1])).any():
         carries = _uneven(unpack(stamps)) < _uneven(stamps)  # 101559 is followed by 101600
         if carries and stamps.max() > 2400:
             return "hhmmss", "by its steps"

@@ -49,17 +49,19 @@ def cost(read: Callable[[], object]) -> tuple[float, float]:
         read()
         times.append(time.process_time() - start)
     tracemalloc.start()
-    read()
+    result = read()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    if isinstance(result, pd.DataFrame):  # Arrow's strings are not traced
+        peak = max(peak, result.memory_usage(deep=True).sum())
     return min(times), peak
 
 
 def compare(path: Path, options: dict[str, str]) -> str:
     """Return the table's cells for one file."""
-    theirs = cost(lambda: pd.read_csv(path, **options))
-    ours = cost(lambda: dae.read_log(path, states=STATES, inputs=INPUTS))
-    return f"{ours[0]:.3f} | {ours[0] / theirs[0]:.1f} | {ours[1] / 1e6:.0f} | {ours[1] / theirs[1]:.1f}"
+    base_time, base_peak = cost(lambda: pd.read_csv(path, **options))
+    seconds, peak = cost(lambda: dae.read_log(path, states=STATES, inputs=INPUTS))
+    return f"{seconds:.3f} | {seconds / base_time:.1f} | {peak / 1e6:.0f} | {peak / base_peak:.1f}"
 
 
 def main() -> None:
