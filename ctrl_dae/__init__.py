@@ -20,6 +20,7 @@ from .network import ObserverNetwork
 from .plotting import graph_plot, monte_carlo_plot, network_response_plot, tracking_bounds_plot
 from .readers import Log, read_graph, read_log
 from .runtime import SensorNode, mpi_response
+from .sensor import Sensor
 from .simulation import NetworkResponse, network_response
 from .source import create_source_iosystem
 from .verification import MonteCarloResult, monte_carlo
@@ -37,6 +38,7 @@ __all__ = [
     "NormalizedGradientLaw",
     "ObserverNetwork",
     "PaperConstants",
+    "Sensor",
     "SensorGraph",
     "SensorNode",
     "SimulationError",

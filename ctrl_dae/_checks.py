@@ -15,23 +15,34 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.floating[Any]]
 
+#: No signal or estimate may pass this, so that squares stay finite.
+CEILING = 1e150
+
 
 def real_array(name: str, value: ArrayLike, *, missing: bool = False, finite: bool = True) -> Array:
     """Return a float copy of `value`, which must be `finite`; `missing` lets NaN through."""
     try:
+        value = _unmasked(value)
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
         array = np.array(value, dtype=float, order="C")
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
-    if np.ma.is_masked(value):
-        array[np.ma.getmaskarray(np.ma.asarray(value))] = np.nan
     bad = np.isinf(array) if missing else ~np.isfinite(array)
     if finite and bad.any():
         where = tuple(np.argwhere(bad)[0].tolist())
         place = f"{name}{list(where)}" if where else name
         raise ValueError(f"{place} is {array[where]}; replace NaN and infinity by finite numbers")
     return array
+
+
+def _unmasked(value: Any) -> Any:
+    """Put NaN for what is masked, at any depth of lists, where NumPy would drop the masks."""
+    if np.ma.is_masked(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {int, float}:
+        return [_unmasked(part) for part in value]
+    return value
 
 
 def shaped(name: str, array: Array, *shapes: tuple[int, ...], meaning: str) -> Array:
@@ -60,7 +71,10 @@ def positive(name: str, value: Any, *, zero: bool = False, infinite: bool = Fals
     """Return `value` as a float above zero; `zero` and `infinite` admit those too."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    number = float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a float; give a smaller number") from None
     if not (number >= 0 if zero else number > 0) or (math.isinf(number) and not infinite):
         wanted = ("zero or positive" if zero else "positive") + ("" if infinite else " and finite")
         raise ValueError(f"{name} must be {wanted}, not {value}")

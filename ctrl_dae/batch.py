@@ -7,24 +7,35 @@ outside node that they hear, then a row for each identifier.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ._checks import Array
-from ._jit import compiled, matrix, thin_kernel
+from .delivery import Conditions, Node, Wiring, other
+from .kernels import Program, kernel, matrix, method, pin, program, standard, unpin
 from .laws import Equations
-from .laws.observer import Nodes, prepare, update
 from .network import ObserverNetwork
+from .sensor import Sensing
 
-#: From this many nodes on, kernels are compiled for the model's dimensions. That makes them several
-#: times faster, at a few seconds for each new (n, p); smaller networks share one compilation.
+#: From this many nodes on, kernels are compiled for the law's dimensions. That makes them several
+#: times faster, at a few seconds for each new size; smaller networks share one compilation.
 SPECIALISE_FROM = 100
+#: A state of this many numbers is not worth trying uncompiled.
+COMPILE_FROM = 50_000
+#: A law's scratch may take this many times its largest field.
+SCRATCH = 40
+
+identify, couple, update = method("identify"), method("couple"), method("update")
 
 
-class Layout(NamedTuple):
+class Tables(NamedTuple):
     """The shapes of the two tables in a batch's state."""
 
     rows: int
@@ -33,164 +44,213 @@ class Layout(NamedTuple):
     identifier_width: int
 
 
+class Frame(NamedTuple):
+    """All that the kernels know of a batch."""
+
+    law: Any  # its constants, whose methods are its kernels
+    size: Any
+    sent: int  # the length of a message
+    tables: Tables
+    wiring: Wiring
+    conditions: Conditions
+    signals: Array
+    work: Array
+
+
+class Part(NamedTuple):
+    """What of a batch to evaluate: the law's shared stage or not, and then a range of nodes."""
+
+    shared: bool
+    start: int
+    stop: int
+
+
 @dataclass(frozen=True)
 class Batch:
     """Nodes that are evaluated together, with all that they need to know."""
 
     equations: Equations
-    nodes: Nodes
-    layout: Layout
+    frame: Frame
+    inputs: int  # the lengths of u
+    readings: int  # and of y
     outsiders: NDArray[Any]  # positions in the graph of the nodes whose rows follow the batch's
 
     @property
+    def count(self) -> int:
+        """The number of its own nodes."""
+        return len(self.frame.wiring.slot)
+
+    @cached_property
     def size(self) -> int:
         """The length of the state."""
-        rows, width, identifiers, identifier_width = self.layout
+        rows, width, identifiers, identifier_width = self.frame.tables
         return rows * width + identifiers * identifier_width
 
-    @property
-    def message_size(self) -> int:
-        """How many leading entries of a node's row its neighbours hear."""
-        return self.layout.width if self.equations.shares_model else len(self.nodes.states)
+    @cached_property
+    def stack(self) -> int:
+        """The most bytes of stack that its kernels take."""
+        shapes = (self.equations.row.shapes | self.equations.identifier_row.shapes).values()
+        return 8 * SCRATCH * max(map(math.prod, shapes))
+
+    @cached_property
+    def ahead(self) -> float:
+        """Infinite if the batch is large enough to compile at once, and else zero."""
+        return math.inf if self.count >= SPECIALISE_FROM or self.size >= COMPILE_FROM else 0.0
+
+    def program(self, function: Callable[..., Any]) -> Program:
+        """Return the program of a kernel that takes this batch's frame."""
+        pinned = tuple(len(k) if isinstance(k, tuple) else None for k in self.frame.size)
+        return program(function, type(self.frame.law), pinned)
 
     def tables(self, state: Array) -> tuple[Array, Array]:
         """View `state` as the rows of the nodes and those of the identifiers."""
-        split = self.layout.rows * self.layout.width
-        return state[:split].reshape(self.layout[:2]), state[split:].reshape(self.layout[2:])
+        shapes = self.frame.tables
+        split = shapes.rows * shapes.width
+        return state[:split].reshape(shapes[:2]), state[split:].reshape(shapes[2:])
 
-    def initial_state(self, estimates: Array, theta: Array) -> Array:
-        """Return a state from estimates and deviations, each for all of the nodes or for each."""
-        state, m = np.zeros(self.size), len(self.nodes.slot)
+    def initial_state(self, start: Mapping[str, Array]) -> Array:
+        """Return a state from the values that fields start with, for all nodes or for each."""
+        state, leaders = np.zeros(self.size), self.frame.wiring.leader
         X, Z = self.tables(state)
-        n, theta = estimates.shape[1], theta.reshape(len(theta), -1)
-        X[:m, :n], X[:m, n : n + theta.shape[1]] = estimates, theta
-        if len(Z) and theta.any():
-            listeners = np.flatnonzero(self.nodes.source_weight)
-            own = theta[listeners] if len(theta) > 1 else theta
-            Z[self.nodes.slot[listeners], : 2 * theta.shape[1]] = np.tile(own, 2)
+        self.equations.row.begin(X[: self.count], start)
+        self.equations.identifier_row.begin(Z, rows_of(start, leaders))
         return state
 
     def evaluate(
-        self, state: Array, u: Array, y: Array, *, shared: bool = True, own: bool = True
+        self, state: Array, u: Array, y: Array, part: Part | None = None, wait: bool = True
     ) -> Array:
-        """Return the derivative or next state, from the law's `shared` part and the nodes' `own`.
-
-        The shared part leaves `nodes.signals`, which the nodes read. Entries of `u` past the
-        model's inputs are ignored.
-        """
-        new, m = np.zeros(len(state)), len(self.nodes.slot)
-        arguments = (self.equations.kernels, self.nodes, self.layout)
-        compiled(evaluate)(*arguments, state, u, y, 0, shared, 0, m * own, new)
+        """Return the derivative or next state of all of the batch, or of a `part`."""
+        arguments, new = self._arguments(state, u, y, part)
+        self.program(evaluate)(
+            *arguments, ahead=self.ahead, stack=self.stack, changes=new, wait=wait
+        )
         return new
 
-    def with_losses(self, **fields: NDArray[Any]) -> Batch:
-        """Return the batch with the given fields of `Nodes` replaced."""
-        return replace(self, nodes=self.nodes._replace(**fields))
+    def compile(self) -> None:
+        """Compile `evaluate` now, rather than when that has come to pay."""
+        zeros = (np.zeros(length) for length in (self.size, self.inputs, self.readings))
+        self.program(evaluate).compile(self._arguments(*zeros, None)[0])
+
+    def _arguments(self, state: Array, u: Array, y: Array, part: Part | None) -> tuple[Any, Array]:
+        shapes = (state.shape, u.shape, y.shape)
+        if shapes != (wanted := ((self.size,), (self.inputs,), (self.readings,))):
+            raise ValueError(f"the state, u and y have the shapes {shapes}, but need {wanted}")
+        states = np.empty((2, self.size))  # the new one, where private fields change, and the old
+        states[:] = state
+        u, y, part = np.array(u, float), np.array(y, float), part or Part(True, 0, self.count)
+        return (self.frame, states, states[1], u, y, 0, part, math.inf, states[0]), states[0]
+
+    def under(self, **conditions: NDArray[Any]) -> Batch:
+        """Return the batch with the given fields of its `Conditions` replaced."""
+        changed = standard(self.frame.conditions._replace(**conditions))
+        return replace(self, frame=self.frame._replace(conditions=changed))
+
+
+def rows_of(start: Mapping[str, Array], rows: Any) -> dict[str, Array]:
+    """Return the starting values of some nodes, from those for all or for each."""
+    return {name: value[rows] if len(value) > 1 else value for name, value in start.items()}
 
 
 def make_batch(
     net: ObserverNetwork,
     members: NDArray[Any] | None = None,
-    *,
+    sensing: Sensing | None = None,
     own_identifier: NDArray[np.bool_] | bool = True,
 ) -> Batch:
     """Lay out the nodes at the ascending positions `members`, by default all of them.
 
-    Identifiers that start alike and hear alike stay alike, so the nodes that hear the source share
-    one, except those marked in `own_identifier`.
+    Their readings lie in y as `sensing` says, which by default is the network's. Identifiers that
+    start alike and hear alike stay alike, so nodes share one unless marked in `own_identifier`.
     """
-    equations, graph = net._equations, net.graph
-    links, source_weight, H = graph.adjacency, graph.source_weights, net._observers
-    sender, outsiders = links.indices, np.zeros(0, dtype=int)
-    if members is not None:
-        links, source_weight = links[members], source_weight[members]
-        H = H[members] if len(H) > 1 else H
+    graph, sensing = net.graph, sensing or net._setting.sensing
+    links, outsiders = graph.adjacency, np.zeros(0, dtype=int)
+    if members is None:
+        members = np.arange(len(graph.nodes))
+    else:
+        links = links[members]
         place = np.searchsorted(members, links.indices)
         inside = members[np.minimum(place, len(members) - 1)] == links.indices
         outsiders, outside_place = np.unique(links.indices[~inside], return_inverse=True)
         place[~inside] = len(members) + outside_place
-        sender = place
-    nominal = np.hstack([net.model.A, net.model.B])
-    specialise = len(source_weight) >= SPECIALISE_FROM
-    return assemble(
-        equations,
-        (nominal, H, links.indptr, sender, links.data, source_weight),
-        outsiders,
-        own_identifier=own_identifier,
-        specialise=specialise,
+        shape = (len(members), len(members) + len(outsiders))
+        links = sparse.csr_array((links.data, place, links.indptr), shape=shape)
+    wiring = wire(links, graph.source_weights[members], members, sensing.channels[members])
+    equations = net._setting.equations
+    return assemble(equations, wiring, net.model.ninputs, sensing.width, outsiders, own_identifier)
+
+
+def wire(links: sparse.csr_array, source_weight: Array, position: Any, channels: Any) -> Wiring:
+    """Return the wiring of nodes that hear the rows that `links` gives, with no identifiers yet."""
+    first, sender, position, channels, slot, leader = (
+        np.array(indices, dtype=np.uint32)
+        for indices in (links.indptr, links.indices, position, channels, 0 * position, ())
     )
+    return Wiring(first, sender, links.data, source_weight, position, channels, slot, leader)
 
 
 def assemble(
     equations: Equations,
-    arrays: tuple[Array, Array, NDArray[Any], NDArray[Any], Array, Array],
+    wiring: Wiring,
+    inputs: int,
+    readings: int,
     outsiders: NDArray[Any],
-    *,
     own_identifier: NDArray[np.bool_] | bool = True,
-    specialise: bool = False,
 ) -> Batch:
-    """Build a batch from `arrays`, the fields of `Nodes` from `nominal` to `source_weight`."""
-    nominal, H, first, sender, weight, source_weight = arrays
-    (n, q), m = nominal.shape, len(source_weight)
-    width = equations.width(n, q - n)
-    slot, identifiers = np.zeros(m, dtype=np.uint32), 0
+    """Build the batch of the nodes that `wiring` describes."""
+    m, signals = len(wiring.slot), 1
     if equations.identifier:
-        listens = source_weight > 0
-        own = listens & own_identifier
-        shared = int((listens & ~own).any())
-        identifiers = shared + int(own.sum())
-        slot[own] = np.arange(shared, identifiers)
-    signals = np.zeros((m, n) if equations.central else (max(identifiers, 1), width + 1))
-    no_loss, no_streams = np.zeros(0), np.zeros(0, dtype=np.uint64)
-    nodes = Nodes(
-        states=(0,) * n if specialise else np.zeros(n),
-        regressors=(0,) * q if specialise else np.zeros(q),
-        nominal=np.array(nominal, dtype=float, order="C"),
-        H=np.array(H, dtype=float, order="C"),
-        first=first.astype(np.uint32),
-        sender=sender.astype(np.uint32),
-        weight=np.array(weight, dtype=float),
-        source_weight=np.array(source_weight, dtype=float),
-        slot=slot,
-        signals=signals,
-        work=np.zeros((2, (2 * m * n + 8) * equations.central)),
-        loss=no_loss,
-        stream=no_streams,
-        source_loss=no_loss,
-        source_stream=no_streams,
+        listens = wiring.source_weight > 0
+        own = np.flatnonzero(listens & own_identifier)
+        leader = np.append(np.flatnonzero(listens & np.logical_not(own_identifier))[:1], own)
+        wiring.slot[leader] = np.arange(len(leader))
+        wiring, signals = wiring._replace(leader=leader.astype(np.uint32)), max(len(leader), 1)
+    if equations.coupling:
+        wiring.slot[:], signals = np.arange(m), m
+    widths = (equations.row.length, equations.identifier_row.length)
+    nothing = np.full(np.diff(wiring.channels).max(), np.nan)
+    frame = Frame(
+        law=equations.kernels,
+        size=pin(equations.size) if m >= SPECIALISE_FROM else equations.size,
+        sent=equations.sent.length,
+        tables=Tables(m + len(outsiders), widths[0], len(wiring.leader), widths[1]),
+        wiring=wiring,
+        conditions=Conditions(np.zeros(0), np.zeros(0, np.uint64), np.zeros(0, np.uint32), nothing),
+        signals=np.zeros((signals, equations.signal.length)),
+        work=np.zeros(equations.coupling.work if equations.coupling else 0),
     )
-    layout = Layout(m + len(outsiders), width, identifiers, equations.identifier)
-    return Batch(equations, nodes, layout, outsiders)
+    return Batch(equations, standard(frame), inputs, readings, outsiders)
 
 
-@thin_kernel
+@kernel
 def evaluate(
-    law: Any,
-    nodes: Nodes,
-    layout: Layout,
+    frame: Frame,
+    states: Array,
     state: Array,
     u: Array,
     y: Array,
     step: int,
-    shared: bool,
-    start: int,
-    stop: int,
+    part: Part,
+    limit: float,
     new: Array,
-) -> float:
-    """Evaluate the law's `shared` part, if asked, and then the nodes from `start` to `stop`.
+) -> int:
+    """Evaluate a `part` of the batch at `state`; `states` holds the earlier ones.
 
-    Return the summed magnitude of their new estimates, by which callers notice divergence.
+    Return the first node whose new estimate is not within `limit`, or −1.
     """
-    rows, width, identifiers, identifier_width = layout
-    X = matrix(state, 0, rows, width)
-    if shared:
+    (rows, width, identifiers, identifier_width), size = frame.tables, unpin(frame.size)
+    X, new_X = matrix(state, 0, rows, width), matrix(new, 0, rows, width)
+    node = Node(0, step, size, frame.wiring, frame.conditions, X, states, y, frame.signals)
+    if part.shared:
         Z = matrix(state, rows * width, identifiers, identifier_width)
         new_Z = matrix(new, rows * width, identifiers, identifier_width)
-        for g in range(identifiers if identifier_width else 1):
-            prepare(law, nodes, g, X, Z, u, y, step, new_Z)
-    new_X, size = matrix(new, 0, rows, width), 0.0
-    for i in range(start, stop):
-        update(law, nodes, i, X, u, y, step, new_X[i])
-        for k in range(len(nodes.states)):
-            size += abs(new_X[i, k])
-    return size
+        for g in range(identifiers):
+            leader = other(node, np.int64(frame.wiring.leader[g]))
+            identify(frame.law, leader, Z[g], u, new_Z[g], frame.signals[g])
+        couple(frame.law, node, frame.work)
+    wild = -1
+    for i in range(part.start, part.stop):
+        update(frame.law, other(node, i), X[i], u, new_X[i])
+        for k in range(size.n):
+            if not abs(new_X[i, k]) <= limit and wild < 0:
+                wild = i
+    return wild

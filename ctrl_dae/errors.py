@@ -43,6 +43,18 @@ def finite_inputs(block: ct.InputOutputSystem, t: float, u: Any) -> Array:
     return u
 
 
+def block_arguments(block: ct.InputOutputSystem, t: float, x: Any, u: Any) -> tuple[Array, Array]:
+    """Return a block's state and input, whose lengths python-control does not check."""
+    x, u = np.asarray(x, dtype=float).ravel(), np.ravel(u)
+    for name, given, kind in (("x", x, "states"), ("u", u, "inputs")):
+        if len(given) != (wanted := getattr(block, f"n{kind}")):
+            raise ValueError(
+                f"{name} has {len(given)} entries, but {block.name} has {wanted} {kind}; give a "
+                f"value for each of its {kind[:-1]}_labels"
+            )
+    return x, finite_inputs(block, t, u)
+
+
 def overflow(node: Hashable, t: float) -> SimulationError:
     """Describe a state that is no longer finite, which python-control would call a success."""
     message = f"at time t = {t:g}, node {node!r} diverged; check the source's stability, and that "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -47,6 +47,8 @@ class SensorGraph:
         The weight with which each node hears the source.
     hops : ndarray, shape (m,)
         Each node's distance from the source; 1 for a node that hears it.
+    positions : dict
+        The coordinates of those nodes that have the attribute ``pos``, by label, for plots.
 
     Examples
     --------
@@ -64,17 +66,14 @@ class SensorGraph:
     adjacency: sparse.csr_array
     source_weights: Array
     hops: NDArray[np.int64]
+    positions: Mapping[Hashable, Any]
 
     def __init__(
         self, nx_graph: nx.Graph, source: Hashable = 0, *, weight: str | None = "weight"
     ) -> None:
         import networkx as nx
 
-        if not isinstance(nx_graph, nx.Graph):
-            raise TypeError(
-                f"nx_graph must be a networkx graph, not {type(nx_graph).__name__}; "
-                "build one with networkx.DiGraph(edges)"
-            )
+        _require_networkx(nx_graph)
         if source not in nx_graph:
             raise ValueError(
                 f"source {source!r} is not a node of the graph; "
@@ -84,6 +83,48 @@ class SensorGraph:
         if len(labels) == 1:
             raise ValueError("nx_graph holds only the source; add at least one sensing node")
         self._build(labels, *_edges(nx_graph, labels, weight))
+        vars(self).update(positions=nx.get_node_attributes(nx_graph, "pos"))
+
+    @classmethod
+    def from_sensors(
+        cls,
+        nx_graph: nx.Graph,
+        sensors: Iterable[Hashable],
+        source: Hashable = "source",
+        *,
+        weight: str | None = "weight",
+    ) -> SensorGraph:
+        """Add a source to a radio graph that has none, heard by the nodes that have sensors.
+
+        Parameters
+        ----------
+        nx_graph, weight
+            As for `SensorGraph`. All its nodes are sensing nodes.
+        sensors : list or dict
+            Labels of the nodes with sensors, or a dict with those as its keys.
+        source : hashable
+            A label for the new source.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> SensorGraph.from_sensors(nx.path_graph(5), [0, 4]).hops
+        array([1, 2, 3, 2, 1])
+        """
+        _require_networkx(nx_graph)
+        if isinstance(sensors, str) or not isinstance(sensors, Iterable):
+            raise TypeError(f"sensors must be a list of node labels, not {sensors!r}")
+        sensors = list(dict.fromkeys(sensors))
+        if (strangers := [node for node in sensors if node not in nx_graph]) or not sensors:
+            raise ValueError(
+                f"sensors names {listing(strangers) or 'no node'}, but must name some of the "
+                f"graph's nodes: {listing(list(nx_graph))}"
+            )
+        if source in nx_graph:
+            raise ValueError(f"source {source!r} is a node of the graph already; pass a new label")
+        links = nx_graph.to_directed(as_view=True).copy()
+        links.add_edges_from((source, node) for node in sensors)
+        return cls(links, source, weight=weight)
 
     def _build(
         self, labels: Sequence[Hashable], sender: NDArray[Any], hearer: NDArray[Any], weight: Array
@@ -119,6 +160,7 @@ class SensorGraph:
             adjacency=adjacency,
             source_weights=frozen(source_weights),
             hops=frozen(hops[1:].astype(np.int64)),
+            positions={},
         )
 
     @property
@@ -129,7 +171,7 @@ class SensorGraph:
     def index(self, node: Hashable) -> int:
         """Return the position of a sensing node in `nodes`, which is its row in results."""
         try:
-            return self._positions[node]
+            return self._rows[node]
         except (KeyError, TypeError):
             raise ValueError(
                 f"{node!r} is not a sensing node; choose from {listing(self.nodes)}"
@@ -167,6 +209,7 @@ class SensorGraph:
             np.append(links.row, everyone) + 1,
             np.append(away, self.source_weights),
         )
+        vars(graph).update(positions=self.positions)
         return graph
 
     def to_networkx(self) -> nx.DiGraph:
@@ -175,6 +218,7 @@ class SensorGraph:
 
         graph = nx.DiGraph()
         graph.add_nodes_from((self.source, *self.nodes))
+        nx.set_node_attributes(graph, self.positions, "pos")
         for i in np.flatnonzero(self.source_weights):
             graph.add_edge(self.source, self.nodes[i], weight=float(self.source_weights[i]))
         links = self.adjacency.tocoo()
@@ -183,7 +227,7 @@ class SensorGraph:
         return graph
 
     @cached_property
-    def _positions(self) -> dict[Hashable, int]:
+    def _rows(self) -> dict[Hashable, int]:
         return {label: i for i, label in enumerate(self.nodes)}
 
     def __repr__(self) -> str:
@@ -195,6 +239,16 @@ class SensorGraph:
         return (
             f"<SensorGraph: source {self.source!r}, {len(self.nodes)} sensing nodes, "
             f"{links} links, at most {self.hops.max()} hops>"
+        )
+
+
+def _require_networkx(nx_graph: Any) -> None:
+    import networkx as nx
+
+    if not isinstance(nx_graph, nx.Graph):
+        raise TypeError(
+            f"nx_graph must be a networkx graph, not {type(nx_graph).__name__}; "
+            "build one with networkx.DiGraph(edges)"
         )
 
 

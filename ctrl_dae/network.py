@@ -2,36 +2,44 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._checks import Array, frozen, instance, real_array, shaped
-from .coupling import stability_margin
+from .coupling import surely_stable
 from .graph import SensorGraph
-from .laws import CooperativeLaw, Equations, Law
+from .laws import CooperativeLaw, Law, Setting
+from .laws.base import law_named
+from .laws.observer import ObserverLaw
 from .model import SourceModel
+from .sensor import Sensing, Sensor, check_sensors
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class ObserverNetwork:
-    """An immutable network of adaptive observers, ``xi⁺ = Hi (xi - zi) + Âi zi + B̂i u + ci``.
-
-    ``zi`` is the weighted average of the estimates that node i hears, and of the source's state
-    if it hears that. The law supplies ``Âi``, ``B̂i`` and ``ci``.
+    """An immutable network: who hears whom, what is known of the source, and how nodes estimate.
 
     Parameters
     ----------
     graph : SensorGraph
     model : SourceModel
-    law : CooperativeLaw, LyapunovLaw or NormalizedGradientLaw, optional
-        ``CooperativeLaw()`` by default.
+    law : KalmanLaw, ForecastLaw, CooperativeLaw, LyapunovLaw or NormalizedGradientLaw, optional
+        By default ``CooperativeLaw()``. With `sensors`, it is ``KalmanLaw()``, or
+        ``ForecastLaw()`` for a model from `SourceModel.unknown`.
     observer_matrix : array_like, shape (n, n) or (m, n, n), optional
-        The stable matrix ``Hi``, for all nodes or for each. In discrete time the default is zero,
-        which makes a node h hops away an h-step predictor. In continuous time it is ``-rate * I``,
-        with `rate` as described for `CooperativeLaw`. The attribute always has shape (m, n, n).
+        For the last three laws, whose nodes run ``xi⁺ = Hi (xi - zi) + Âi zi + B̂i u + ci`` with
+        ``zi`` the weighted average of what they hear: the stable matrix ``Hi``, for all nodes or
+        for each. In discrete time the default is zero, which makes a node h hops away an h-step
+        predictor. In continuous time it is ``-rate * I``, with `rate` as described for
+        `CooperativeLaw`. The attribute always has shape (m, n, n).
+    sensors : Sensor or dict, optional
+        What the nodes that hear the source measure: one `Sensor` for all, or ``{node: Sensor}``.
+        Without it they read the whole state exactly. The attribute is a dict, or None.
 
     Examples
     --------
@@ -44,7 +52,8 @@ class ObserverNetwork:
     graph: SensorGraph
     model: SourceModel
     law: Law
-    _observers: Array  # (1, n, n) where all nodes have the same, else (m, n, n)
+    sensors: Mapping[Hashable, Sensor] | None
+    _setting: Setting
 
     def __init__(
         self,
@@ -52,44 +61,71 @@ class ObserverNetwork:
         model: SourceModel,
         law: Law | None = None,
         observer_matrix: ArrayLike | None = None,
+        *,
+        sensors: Sensor | Mapping[Hashable, Sensor] | None = None,
     ) -> None:
         instance("graph", graph, SensorGraph)
         instance("model", model, SourceModel)
-        law = CooperativeLaw() if law is None else law
+        law = _default_law(model, sensors is not None) if law is None else law
         if not isinstance(law, Law):
             raise TypeError(f"law must be a law such as ctrl_dae.CooperativeLaw(), not {law!r}")
-        law.check(graph, model)
-        if observer_matrix is None:
-            observer_matrix = np.diag([0.0 if model.dt else -law.bandwidth(model)] * model.nstates)
-        observers = _observers(observer_matrix, graph, model)
-        vars(self).update(graph=graph, model=model, law=law, _observers=observers)
+        if sensors is None:
+            sensing = Sensing.whole_state(law.readers(graph), model.nstates)
+        else:
+            sensors = check_sensors(sensors, graph, model.nstates)
+            sensing = Sensing.of(graph, sensors)
+        H = observers(law, model, observer_matrix, graph.nodes)
+        facts: dict[str, Array] = {}
+        setting = Setting(law, model, H, sensing, facts, graph)
+        law.check(setting)
+        if sensors is not None and not setting.live:
+            raise ValueError(
+                "sensors need a local law in discrete time; use KalmanLaw on model.sample(dt), or "
+                "leave sensors out and replay noisy readings with measurements= and truth="
+            )
+        for name, fact in law.survey(graph, model, sensing).items():
+            facts[name] = np.array(fact, dtype=float)
+        vars(self).update(graph=graph, model=model, law=law, sensors=sensors, _setting=setting)
 
     @property
     def observer_matrix(self) -> Array:
         """Every node's observer matrix, shape (m, n, n)."""
         return np.broadcast_to(self._observers, (len(self.graph.nodes), *self.model.A.shape))
 
-    @cached_property
-    def _equations(self) -> Equations:
-        """The law's equations for this network, worked out once, when they are first run."""
-        return self.law.equations(self.graph, self.model, self._observers)
+    @property
+    def _observers(self) -> Array:
+        """The observer matrices: (1, n, n) where all nodes have the same, else (m, n, n)."""
+        return self._setting.observers
 
-    def _initial_state(
+    def _start(
         self, estimates: ArrayLike | None, parameters: ArrayLike | None, prefix: str = ""
-    ) -> tuple[Array, Array]:
-        """Check initial values; return them as (1 or m, n) and as (1 or m, n, n + p) deviations."""
-        m, n, p = len(self.graph.nodes), self.model.nstates, self.model.ninputs
-        nominal = np.hstack([self.model.A, self.model.B])
-        x = _per_node(prefix + "estimates", 0.0 if estimates is None else estimates, m, (n,))
+    ) -> dict[str, Any]:
+        """Check initial values, and return those of the fields, with a first axis of 1 or m."""
+        m, nominal = len(self.graph.nodes), self._setting.nominal
+        if parameters is not None and "parameters" not in self._setting.reports:
+            raise ValueError(
+                f"{prefix}parameters has no meaning under {type(self.law).__name__}; leave it out"
+            )
+        x = 0.0 if estimates is None else estimates
+        x = _per_node(prefix + "estimates", x, m, (len(nominal),))
         given = nominal if parameters is None else parameters
-        theta = _per_node(prefix + "parameters", given, m, (n, n + p)) - nominal
-        return x, self.law.admissible(self.model, theta)
+        theta = _per_node(prefix + "parameters", given, m, nominal.shape) - nominal
+        values = self.law.start(self._setting, x, self.law.admissible(self.model, theta))
+        return {"estimates": x, "sample": np.zeros((1, 1))} | values
 
     def __repr__(self) -> str:
         return (
             f"<ObserverNetwork: {len(self.graph.nodes)} nodes, {self.model.nstates} states, "
             f"{self.model.ninputs} inputs, dt={self.model.dt}, {type(self.law).__name__}>"
         )
+
+
+def _default_law(model: SourceModel, sensors: bool) -> Law:
+    if not sensors:
+        return CooperativeLaw()
+    still = np.array_equal(model.A, np.eye(model.nstates)) and not model.B.any()
+    unknown = still and math.isinf(model.a_bound) and model.process_noise is None
+    return law_named("ForecastLaw" if unknown else "KalmanLaw")()  # type: ignore[misc]
 
 
 def _per_node(name: str, value: ArrayLike, m: int, shape: tuple[int, ...]) -> Array:
@@ -102,16 +138,26 @@ def _per_node(name: str, value: ArrayLike, m: int, shape: tuple[int, ...]) -> Ar
     return array[:1].copy() if (array == array[0]).all() else array
 
 
-def _observers(value: ArrayLike, graph: SensorGraph, model: SourceModel) -> Array:
-    H = _per_node("observer_matrix", value, len(graph.nodes), model.A.shape)
-    unstable = np.flatnonzero(stability_margin(np.linalg.eigvals(H), model.dt) <= 0)
-    if len(unstable):
-        whose = f" of node {graph.nodes[unstable[0]]!r}" if len(H) > 1 else ""
+def observers(law: Law, model: SourceModel, value: Any, nodes: tuple[Hashable, ...]) -> Array:
+    """Check the observer matrices of `nodes`, or give the default; the shape is (1 or m, n, n)."""
+    if not isinstance(law, ObserverLaw):
+        if value is not None and real_array("observer_matrix", value).any():
+            raise ValueError(
+                f"observer_matrix has no part in {type(law).__name__}, which chooses its own "
+                "gains; leave it out"
+            )
+        return frozen(np.zeros((1, *model.A.shape)))
+    if value is None:
+        value = np.diag([0.0 if model.dt else -law.bandwidth(model)] * model.nstates)
+    H = _per_node("observer_matrix", value, len(nodes), model.A.shape)
+    doubtful = np.flatnonzero(~surely_stable(H, model.dt))
+    if len(doubtful):
+        whose = f" of node {nodes[doubtful[0]]!r}" if len(H) > 1 else ""
         kind, region = "Hurwitz", "negative real parts"
         if model.dt:
             kind, region = "Schur", "magnitudes below 1"
         raise ValueError(
-            f"observer_matrix{whose} is unstable (not {kind}), with eigenvalues "
-            f"{np.linalg.eigvals(H[unstable[0]]).round(4)}; they must have {region}"
+            f"observer_matrix{whose} is unstable (not {kind}), or within rounding of that, with "
+            f"eigenvalues {np.linalg.eigvals(H[doubtful[0]]).round(4)}; they must have {region}"
         )
     return frozen(H)

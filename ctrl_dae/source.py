@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._checks import Array, real_array, shaped
-from ._jit import kernel
-from .errors import finite_inputs, overflow
+from .errors import block_arguments, overflow
 from .model import SourceModel, require_state_output, system_matrices, timebase
 
 
@@ -24,7 +23,7 @@ class LinearSource(ct.NonlinearIOSystem):
         super().__init__(self._update, None, **keywords)
 
     def _update(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        p, u = self.B.shape[1], finite_inputs(self, t, u)
+        p, (x, u) = self.B.shape[1], block_arguments(self, t, x, u)
         with np.errstate(over="ignore", invalid="ignore"):
             new = self.A @ x + self.B @ u[:p] + u[p:]
         if not np.isfinite(new).all():
@@ -123,28 +122,6 @@ def check_source(source: Any, model: SourceModel) -> None:
                 "source must output its state, since nodes measure all of it; "
                 "build it with outfcn=None"
             )
-
-
-def source_matrix(source: ct.NonlinearIOSystem, ninputs: int) -> Array | None:
-    """Return M such that ``x⁺ = M [x; u; d]``, or None if the source is not linear.
-
-    For a source without inputs of its own beyond u, d adds to ``x⁺``.
-    """
-    if not isinstance(source, LinearSource | ct.StateSpace):
-        return None
-    additive = isinstance(source, LinearSource) or source.ninputs == ninputs
-    return np.hstack([source.A, source.B, *[np.eye(source.nstates)] * additive])
-
-
-@kernel
-def linear_source(M: Array, x: Array, drive: Array, new: Array) -> None:
-    """x⁺ = M [x; u; d]"""
-    n = len(M)
-    for r in range(n):
-        total = 0.0
-        for c in range(M.shape[1]):
-            total += M[r, c] * (x[c] if c < n else drive[c - n])
-        new[r] = total
 
 
 def source_state(name: str, value: ArrayLike | None, n: int) -> Array:

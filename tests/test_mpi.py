@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal
 from reference import asymmetric_case
 
 import ctrl_dae as dae
-from ctrl_dae.runtime import mpi, partition
-from ctrl_dae.simulation.request import make_run
+from ctrl_dae.runtime import partition
+from ctrl_dae.simulation import make_run
 
 MPIEXEC = shutil.which(
     "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.defpath])
@@ -50,7 +50,7 @@ def job_fail(rank):
         raise MemoryError("rank 1 is broken")
 
     if rank == 1:
-        mpi.advance = broken
+        partition.Stepper.advance = broken
     case = tangled_case()
     dae.mpi_response(case.net, case.time, case.u, **case.keywords)
 
@@ -77,9 +77,9 @@ def test_an_error_on_one_rank_ends_the_job():
 def test_a_rank_holds_only_its_nodes_and_sends_only_on_cut_edges():
     net = dae.ObserverNetwork(dae.cyclic_graph(90), dae.SourceModel.unknown(1))
     run = make_run(net, range(3), None, measurements=np.ones(3))
-    for shard in partition.shards(run, run.y, 1, partition.owners(net.graph.adjacency, 3)):
+    for shard in partition.shards(run, ("xhat",), partition.owners(net.graph.adjacency, 3)):
         sent, received = (sum(map(len, rows.values())) for rows in (shard.send, shard.receive))
-        assert len(shard.members) == shard.batch.layout.rows - received == 30
+        assert len(shard.members) == shard.batch.frame.tables.rows - received == 30
         assert sent == received <= 4
 
 

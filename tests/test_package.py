@@ -16,8 +16,9 @@ PACKAGE = Path(dae.__file__).parent
 #: From the bottom up. A part may import only itself and parts of earlier rows.
 LAYERS = [
     "_checks _draw _files _progress",
-    "_jit errors graph model coupling",
-    "laws source",
+    "kernels errors graph model coupling",
+    "delivery names sensor source",
+    "laws",
     "network",
     "batch",
     "simulation",

@@ -1,5 +1,7 @@
 """The whole network as one python-control system."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Hashable, Iterable
 from functools import partial
@@ -10,22 +12,25 @@ from numpy.typing import ArrayLike
 
 from .._checks import Array, instance
 from ..batch import make_batch
-from ..errors import finite_inputs, overflow
+from ..errors import block_arguments, finite_inputs, overflow
+from ..names import node_names
 from ..network import ObserverNetwork
 from ..simulation import NetworkResponse
-from ..simulation.run import select
+from ..simulation.execute import Recording
+from ..simulation.run import Run, select
 from ..source import check_source, indexed, renamed, source_state
 from .batched import BatchedInterconnection, signals_within
-from .names import node_names
-from .observer import CouplingBlock, ObserverBlock
+from .observer import ObserverBlock
+from .static import CouplingBlock, SensorBlock
 from .wiring import connect_by_name, require_room
 
 
 class NetworkIOSystem(BatchedInterconnection):
     """The `control.InterconnectedSystem` that `create_network_iosystem` returns.
 
-    Its `syslist` holds the source if there is one, a block for each node, and under `LyapunovLaw`
-    the coupling block. Its maps are read-only: change them with `set_connect_map` and its like.
+    Its `syslist` holds the source if there is one, a block for each node, and last the sensors
+    between them or the coupling of `LyapunovLaw`. Its maps are read-only: change them with
+    `set_connect_map` and its like.
 
     Attributes
     ----------
@@ -39,6 +44,7 @@ class NetworkIOSystem(BatchedInterconnection):
         net: ObserverNetwork,
         source: ct.NonlinearIOSystem | None,
         model_outputs: list[int],
+        std_outputs: list[int],
         name: str | None,
         inputs: list[str] | None,
         outputs: list[str] | None,
@@ -46,32 +52,40 @@ class NetworkIOSystem(BatchedInterconnection):
         n, p, words = net.model.nstates, net.model.ninputs, node_names(net.graph)
         self.net, self.node_names = net, dict(zip(net.graph.nodes, words, strict=True))
         nodes = [
-            ObserverBlock(net, node, i in model_outputs) for i, node in enumerate(net.graph.nodes)
+            ObserverBlock(net, node, i in model_outputs, i in std_outputs)
+            for i, node in enumerate(net.graph.nodes)
         ]
         blocks: list[ct.NonlinearIOSystem] = [*nodes]
-        if net._equations.central:
+        if net._setting.equations.coupling:
             blocks.append(CouplingBlock(net))
-        self._batch, self._head = make_batch(net), 0 if source is None else n
-        read, told = indexed("u", p) + indexed("y", n), indexed("y", self._head)
+        sensors = None if net.sensors is None else SensorBlock(net)
+        self._batch, self._head, self._C = make_batch(net), 0 if source is None else n, None
+        read = indexed("u", p) + (indexed("y", n) if sensors is None else sensors.output_labels)
+        told = indexed("y", self._head)
         if source is not None:
             read = indexed("u", p) + indexed("d", source.ninputs - p)
             blocks.insert(0, _relabelled(source, read, told))
+            if sensors is not None:
+                blocks, read, self._C = (
+                    [*blocks, sensors],
+                    read + sensors.input_labels[n:],
+                    sensors.C,
+                )
 
-        # Each output of the system is a state plus a constant, as each node's is.
+        # The outputs are states, followed by what was asked of some nodes.
         starts = self._head + np.cumsum([0] + [node.nstates for node in nodes])
-        picks = [(i, slice(n)) for i in range(len(nodes))]
-        picks += [(i, slice(self._batch.message_size, None)) for i in model_outputs]
-        told = told + [label for i, part in picks for label in nodes[i].output_labels[part]]
-        shown = [starts[i] + nodes[i].shown[part] for i, part in picks]
-        self._shown = np.concatenate([np.arange(self._head), *shown])
-        constants = [nodes[i].constant[part] for i, part in picks]
-        self._constant = np.concatenate([np.zeros(self._head), *constants])
+        asked, sent = dict.fromkeys(model_outputs + std_outputs), self._batch.equations.sent.length
+        self._shown = np.append(np.arange(self._head), starts[:-1, None] + np.arange(n))
+        self._asked = [(nodes[i], slice(starts[i], starts[i + 1])) for i in asked]
+        told = told + [label for node in nodes for label in node.output_labels[:n]]
+        told += [label for i in asked for label in nodes[i].output_labels[sent:]]
 
         # Where each entry of the batch's state is in the system's.
-        self._starts, (_, width, _, identifier) = starts, self._batch.layout
-        rows = starts[:-1, None] + np.arange(width)
-        listeners = starts[:-1][net.graph.source_weights > 0, None]
-        self._order = np.append(rows, listeners + width + np.arange(identifier))
+        self._starts, (_, width, _, identifier) = starts, self._batch.frame.tables
+        rows, leaders = starts[:-1, None], self._batch.frame.wiring.leader
+        self._order = np.append(
+            rows + np.arange(width), rows[leaders] + width + np.arange(identifier)
+        )
         super().__init__(
             blocks,
             params={},
@@ -98,7 +112,7 @@ class NetworkIOSystem(BatchedInterconnection):
             raise ValueError("source has no place in a system whose y is an input; leave it out")
         x = np.zeros(self.nstates)
         x[: self._head] = source_state("source", source, self._head)
-        x[self._order] = self._batch.initial_state(*self.net._initial_state(estimates, parameters))
+        x[self._order] = self._batch.initial_state(self.net._start(estimates, parameters))
         return x
 
     def extract_response(
@@ -122,21 +136,37 @@ class NetworkIOSystem(BatchedInterconnection):
         signals = signals_within(diagram, self, result)
         if signals is None:
             raise ValueError(f"diagram does not contain {self.name}; give the one that does")
-        (x, u), time, p = signals, np.array(result.t, dtype=float), self.net.model.ninputs
-        (m, width), n = self._batch.layout[:2], self.net.model.nstates
-        data = x[:, self._order[: m * width]].reshape(len(time), m, width)
-        if self._batch.equations.late_parameters:
+        (x, u), time, net = signals, np.array(result.t, dtype=float), self.net
+        (m, width, _, _), row = self._batch.frame.tables, self._batch.equations.row
+        data, late = x[:, self._order[: m * width]].reshape(-1, m, width), row.per_entry("late")
+        if late.any():
             after = self.dynamics(time[-1], x[-1], u[-1], result.params)[self._order[: m * width]]
-            data[:, :, n:] = np.vstack([data[1:], after.reshape(1, m, width)])[:, :, n:]
-        y, everything = x[:, :n] if self._head else u[:, p:], select(self.net, time, None, None)
-        return NetworkResponse(self.net, time, u[:, :p], y, everything, data)
+            data[..., late] = np.vstack([data[1:], after.reshape(1, m, width)])[..., late]
+        run = Run(
+            net,
+            time,
+            u[:, : net.model.ninputs],
+            net._setting.sensing,
+            y=self._readings(x, u),
+            start={"estimates": row.unpack(data[0])["xhat"]},
+            selection=select(net, time, None, None),
+            truth=x[:, : self._head] if self._head else None,
+        )
+        return NetworkResponse(run, Recording(tuple(row.fields), data), repeat=None)
+
+    def _readings(self, x: Array, u: Array) -> Array:
+        """Return all readings from the system's states and inputs, along their last axes."""
+        if not self._head:
+            return u[..., self._batch.inputs :]
+        state = x[..., : self._head]
+        return state if self._C is None else state @ self._C.T + u[..., -len(self._C) :]
 
     def _batch_rhs(self, t: float, x: Array, u: Array) -> Array:
-        x, u, head = np.asarray(x, dtype=float), finite_inputs(self, t, u), self._head
-        new, y = np.empty(self.nstates), x[:head].copy() if head else u[self.net.model.ninputs :]
+        (x, u), new, head = block_arguments(self, t, x, u), np.empty(self.nstates), self._head
         if head:
-            new[:head] = self._block_rhs(t, y, u)
-        new[self._order] = self._batch.evaluate(x[self._order], u, y)
+            new[:head] = self._block_rhs(t, x[:head].copy(), u[: self.syslist[0].ninputs])
+        inputs = u[: self._batch.inputs]
+        new[self._order] = self._batch.evaluate(x[self._order], inputs, self._readings(x, u))
         if not np.isfinite(new).all():
             block = np.searchsorted(self._starts, np.isfinite(new).argmin(), side="right")
             raise overflow((self.net.graph.source, *self.net.graph.nodes)[block], t)
@@ -144,7 +174,9 @@ class NetworkIOSystem(BatchedInterconnection):
 
     def _batch_out(self, t: float, x: Array, u: Array) -> Array:
         finite_inputs(self, t, u)
-        return np.asarray(x)[self._shown] + self._constant
+        x = np.asarray(x, dtype=float)
+        extras = [node.extra_outputs(x[states]) for node, states in self._asked]
+        return np.concatenate([x[self._shown], *extras])
 
 
 def _relabelled(
@@ -170,6 +202,7 @@ def create_network_iosystem(
     source: ct.NonlinearIOSystem | None = None,
     *,
     model_outputs: Iterable[Hashable] = (),
+    std_outputs: Iterable[Hashable] = (),
     name: str | None = None,
     inputs: list[str] | None = None,
     outputs: list[str] | None = None,
@@ -177,7 +210,9 @@ def create_network_iosystem(
     """Wire the nodes of a network, and its source if given, into one python-control system.
 
     With a source, it maps ``u[i]``, ``d[i]`` → ``y[i]``, ``xhat_<node>[i]``. Without, it maps
-    ``u[i]``, ``y[i]`` → ``xhat_<node>[i]``. No output depends directly on an input, so the system
+    ``u[i]``, ``y[i]`` → ``xhat_<node>[i]``. In a network with `sensors`, the readings
+    ``y_<node>[i]`` take the place of the input ``y[i]``; with a source, their noises
+    ``v_<node>[i]`` are further inputs. No output depends directly on an input, so the system
     closes no algebraic loop. Its zero state means zero estimates and the nominal model.
 
     Parameters
@@ -185,8 +220,8 @@ def create_network_iosystem(
     net : ObserverNetwork
     source : python-control system, optional
         Any system whose output is its state. Its first p inputs are u, and any others are d.
-    model_outputs : list, optional
-        Labels of the nodes whose models are appended to the outputs, named as by
+    model_outputs, std_outputs : list, optional
+        Labels of the nodes whose models, or error bars, are appended to the outputs, named as by
         `create_observer_iosystem`.
     name, inputs, outputs : optional
         Other names for the system and its signals.
@@ -202,5 +237,6 @@ def create_network_iosystem(
     if source is not None:
         check_source(source, net.model)
     modelled = net.graph._indices("model_outputs", model_outputs)
+    barred = net.graph._indices("std_outputs", std_outputs)
     require_room(net)
-    return NetworkIOSystem(net, source, list(dict.fromkeys(modelled)), name, inputs, outputs)
+    return NetworkIOSystem(net, source, modelled, barred, name, inputs, outputs)

@@ -1,8 +1,10 @@
-"""One sensing node as a block, and the block through which `LyapunovLaw` couples all of them.
+"""One sensing node as a block.
 
-Their functions are bound methods, so that copies and pickles refer to themselves. They have no
+Its functions are bound methods, so that copies and pickles refer to themselves. It has no
 `params`, which an interconnection would merge across its blocks.
 """
+
+from __future__ import annotations
 
 from collections.abc import Hashable
 from typing import Any
@@ -10,12 +12,26 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._checks import Array, instance
-from ..batch import make_batch
-from ..errors import finite_inputs, overflow
+from .._checks import CEILING, Array, instance
+from ..batch import Part, make_batch
+from ..errors import block_arguments, overflow
+from ..names import node_names
 from ..network import ObserverNetwork
 from ..source import indexed, renamed
-from .names import node_names
+
+
+def reading_labels(net: ObserverNetwork, i: int) -> list[str]:
+    """Name the channels that node i reads."""
+    sensing = net._setting.sensing
+    name = "y" if sensing.shared else f"y_{node_names(net.graph)[i]}"
+    return indexed(name, int(np.ptp(sensing.channels[i])))
+
+
+def signal_labels(net: ObserverNetwork, word: str) -> list[str]:
+    """Name what a law's coupling gives one node, if it has one."""
+    equations = net._setting.equations
+    shapes = equations.signal.shapes if equations.coupling else {}
+    return [label for name, (size,) in shapes.items() for label in indexed(f"{name}_{word}", size)]
 
 
 class ObserverBlock(ct.NonlinearIOSystem):
@@ -26,89 +42,79 @@ class ObserverBlock(ct.NonlinearIOSystem):
         net: ObserverNetwork,
         node: Hashable,
         model_outputs: bool,
+        std_outputs: bool,
         name: str | None = None,
         inputs: list[str] | None = None,
         outputs: list[str] | None = None,
     ) -> None:
-        i, names = net.graph.index(node), node_names(net.graph)
-        self.node, self._batch = node, make_batch(net, np.array([i]))
-        batch, equations, own = self._batch, net._equations, names[i]
-        n, p = net.model.nstates, net.model.ninputs
+        i, words, setting = net.graph.index(node), node_names(net.graph), net._setting
+        self.node, self._setting, self._batch = node, setting, make_batch(net, np.array([i]))
+        equations, own, (n, p) = setting.equations, words[i], net.model.B.shape
 
         def message(word: str) -> list[str]:
-            return indexed(f"xhat_{word}", n) + indexed(f"message_{word}", batch.message_size - n)
+            return indexed(f"xhat_{word}", n) + indexed(
+                f"message_{word}", equations.sent.length - n
+            )
 
-        self._reads_y = equations.needs_source or bool(net.graph.source_weights[i])
-        heard = indexed("u", p) + indexed("y", n * self._reads_y)
-        heard += [signal for j in batch.outsiders for signal in message(names[j])]
-        heard += indexed(f"r_{own}", n * equations.central)
-        parts = {"xhat": n, "theta": n * (n + p), **equations.extras}
-        parts["identifier"] = batch.layout.identifiers * equations.identifier
-
-        # Every output is a state, plus a constant.
-        told, self.shown = message(own), np.arange(batch.message_size)
-        self.constant = np.zeros(len(told))
-        if model_outputs:
-            theta, c = n + np.arange(n * (n + p)).reshape(n, n + p), parts.get("offset", 0)
-            told += indexed(f"Ahat_{own}", n * n) + indexed(f"Bhat_{own}", n * p)
-            told += indexed(f"offset_{own}", c)
-            columns = (theta[:, :n].flat, theta[:, n:].flat, n + theta.size + np.arange(c))
-            self.shown = np.r_[self.shown, *columns]
-            self.constant = np.r_[self.constant, net.model.A.flat, net.model.B.flat, np.zeros(c)]
+        heard = indexed("u", p) + reading_labels(net, i)
+        heard += [label for j in self._batch.outsiders for label in message(words[j])]
+        heard += signal_labels(net, own)
+        states = equations.row.labels()
+        states += equations.identifier_row.labels("identifier_") * self._batch.frame.tables[2]
+        self._quantities = ["parameters", "offsets"] * model_outputs + ["std"] * std_outputs
+        if "offsets" in self._quantities and "offsets" not in setting.reports:
+            self._quantities.remove("offsets")
+        extras = self._extras(np.zeros(len(states)))
+        told = [s for base, values in extras.items() for s in indexed(f"{base}_{own}", len(values))]
         super().__init__(
             self._update,
             self._output,
             dt=net.model.dt,
             name=f"node_{own}" if name is None else name,
             inputs=renamed("inputs", inputs, heard),
-            outputs=renamed("outputs", outputs, told),
-            states=[label for part, length in parts.items() for label in indexed(part, length)],
+            outputs=renamed("outputs", outputs, message(own) + told),
+            states=states,
         )
 
+    def extra_outputs(self, x: Array) -> Array:
+        """Return the outputs after the message. An infinite one would spoil all of a diagram's."""
+        return np.clip(np.concatenate([x[:0], *self._extras(x).values()]), -CEILING, CEILING)
+
+    def _extras(self, x: Array) -> dict[str, Array]:
+        setting, extras, n = self._setting, {}, self._setting.model.nstates
+        fields = setting.equations.row.unpack(x) if self._quantities else {}
+        for quantity in self._quantities:
+            value = setting.report(quantity, fields)
+            if quantity == "parameters":
+                extras |= {"Ahat": value[:, :n].ravel(), "Bhat": value[:, n:].ravel()}
+            else:
+                extras[{"offsets": "offset"}.get(quantity, quantity)] = value
+        return extras
+
     def _output(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        return x[self.shown] + self.constant
+        x = np.asarray(x, dtype=float)
+        message = x[: self._setting.equations.sent.length]
+        return np.append(message, self.extra_outputs(x)) if self._quantities else message.copy()
 
     def _update(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        batch, u = self._batch, finite_inputs(self, t, u)
-        (n, q), (rows, width) = batch.nodes.nominal.shape, batch.layout[:2]
-        state, start = np.zeros(batch.size), q if self._reads_y else q - n
+        batch, (x, u) = self._batch, block_arguments(self, t, x, u)
+        (rows, width, _, _), sent = batch.frame.tables, batch.equations.sent.length
+        state, y, (first, last) = (
+            np.zeros(batch.size),
+            np.zeros(batch.readings),
+            batch.frame.wiring.channels[0].tolist(),
+        )
         X, Z = batch.tables(state)
-        X[0], Z[:] = x[:width], x[width:].reshape(Z.shape)
-        stop = start + (rows - 1) * batch.message_size
-        X[1:, : batch.message_size] = u[start:stop].reshape(rows - 1, batch.message_size)
-        if batch.equations.central:
-            batch.nodes.signals[0] = u[stop:]
-        y = u[q - n : q] if self._reads_y else np.zeros(n)
-        new = batch.evaluate(state, u, y, shared=not batch.equations.central)
+        start = batch.inputs + last - first
+        stop = start + (rows - 1) * sent
+        X[0], Z[:], y[first:last] = x[:width], x[width:].reshape(Z.shape), u[batch.inputs : start]
+        X[1:, :sent] = u[start:stop].reshape(rows - 1, sent)
+        if batch.equations.coupling:
+            batch.frame.signals[0] = u[stop:]
+        new = batch.evaluate(state, u[: batch.inputs], y, Part(not batch.equations.coupling, 0, 1))
         if not np.isfinite(new).all():
             raise overflow(self.node, t)
         return np.concatenate([new[:width], new[rows * width :]])
-
-
-class CouplingBlock(ct.NonlinearIOSystem):
-    """The static map from y and all estimates to each node's r."""
-
-    def __init__(self, net: ObserverNetwork) -> None:
-        self._batch, names, n = make_batch(net), node_names(net.graph), net.model.nstates
-        super().__init__(
-            None,
-            self._output,
-            dt=net.model.dt,
-            name="coupling",
-            inputs=indexed("y", n) + [s for word in names for s in indexed(f"xhat_{word}", n)],
-            outputs=[signal for word in names for signal in indexed(f"r_{word}", n)],
-        )
-        self.updfcn = self._update  # python-control's stand-in is a lambda, which does not pickle
-
-    def _update(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        return np.zeros(0)
-
-    def _output(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        batch, u = self._batch, finite_inputs(self, t, u)
-        state, n = np.zeros(batch.size), len(batch.nodes.states)
-        batch.tables(state)[0][:, :n] = u[n:].reshape(-1, n)
-        batch.evaluate(state, u, u[:n], own=False)
-        return batch.nodes.signals.flatten()
 
 
 def create_observer_iosystem(
@@ -116,15 +122,17 @@ def create_observer_iosystem(
     node: Hashable,
     *,
     model_outputs: bool = False,
+    std_outputs: bool = False,
     name: str | None = None,
     inputs: list[str] | None = None,
     outputs: list[str] | None = None,
 ) -> ct.NonlinearIOSystem:
     """Return one sensing node as a block, named so that `control.interconnect` can wire it.
 
-    Its inputs are ``u[i]``, then ``y[i]`` if it needs the source, then the outputs of its
-    in-neighbours, and under `LyapunovLaw` last the coupling signal ``r_<node>[i]``. Its outputs
-    are ``xhat_<node>[i]`` and, under `CooperativeLaw`, ``message_<node>[i]``.
+    Its inputs are ``u[i]``; then its reading, if it has one, which is ``y_<node>[i]`` in a network
+    with `sensors` and else ``y[i]``; then the outputs of its in-neighbours; and under
+    `LyapunovLaw` last the coupling signal ``r_<node>[i]``. Its outputs are ``xhat_<node>[i]`` and,
+    except under the paper's laws, ``message_<node>[i]``.
 
     Parameters
     ----------
@@ -134,6 +142,8 @@ def create_observer_iosystem(
     model_outputs : bool
         Also output the node's model: ``Ahat_<node>[i]`` and ``Bhat_<node>[i]``, row by row, and
         under `CooperativeLaw` ``offset_<node>[i]``.
+    std_outputs : bool
+        Also output its error bars, ``std_<node>[i]``, under a law that has them.
     name, inputs, outputs : optional
         Other names for the block and its signals.
 
@@ -145,4 +155,4 @@ def create_observer_iosystem(
     <ObserverBlock node_2: ['u[0]', 'xhat_1[0]', 'r_2[0]'] -> ['xhat_2[0]']>
     """
     instance("net", net, ObserverNetwork)
-    return ObserverBlock(net, node, model_outputs, name, inputs, outputs)
+    return ObserverBlock(net, node, model_outputs, std_outputs, name, inputs, outputs)

@@ -38,5 +38,4 @@ def require_room(net: ObserverNetwork) -> None:
         require_memory(what, size, "simulate it with network_response, which stays sparse")
 
     check(n)  # first without the law, whose own preparation may be slow
-    if net._equations.shares_model:
-        check(net._equations.width(n, p))
+    check(net._setting.equations.sent.length)

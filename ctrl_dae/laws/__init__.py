@@ -1,8 +1,15 @@
-"""Adaptive laws: where each node's model of the source comes from."""
+"""The laws: how each node turns what it hears into estimates."""
 
-from .base import Equations, Law
+from .base import Equations, Law, Setting
 from .cooperative import CooperativeLaw
 from .gradient import NormalizedGradientLaw
 from .lyapunov import LyapunovLaw
 
-__all__ = ["CooperativeLaw", "Equations", "Law", "LyapunovLaw", "NormalizedGradientLaw"]
+__all__ = [
+    "CooperativeLaw",
+    "Equations",
+    "Law",
+    "LyapunovLaw",
+    "NormalizedGradientLaw",
+    "Setting",
+]

@@ -1,72 +1,120 @@
-"""What a law provides. The blocks, the simulator and the live node rely on nothing else."""
+"""What a law provides. The blocks, the simulator and the live node rely on nothing else.
+
+A law's kernels are the methods of a named tuple of its constants. Vectors arrive flat, and `view`
+names their fields; `new` receives next values or derivatives, and must be written in full. But in
+discrete time, private fields are in neither `row` nor `new`: they change in place, in `kept(node)`.
+
+    update(node, row, u, new)                   advances one node's row
+    identify(node, row, u, new, signal)         advances an identifier, if the law declares one
+    couple(node, work)                          fills `node.signals`, if the law has a `Coupling`
+"""
 
 from __future__ import annotations
 
-import math
+import inspect
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._checks import Array, square
+from .._checks import Array
 from ..graph import SensorGraph
+from ..kernels import Layout
 from ..model import SourceModel
+from ..sensor import Sensing
 
-#: Kernels keep matrices of side n + p on the stack, which limits it.
+#: The most states and inputs. A step's cost grows with up to their fourth power.
 MAX_REGRESSORS = 200
+
+Report = TypeVar("Report", bound=Callable[..., Any])
+
+
+class Coupling(NamedTuple):
+    """A stage that mixes all nodes at once, which no real network could run."""
+
+    signal: type  # the fields that it leaves for each node
+    work: int  # the length of the vector that it may use as it likes
+    cost: int  # as a number of states that take as long to integrate
 
 
 @dataclass(frozen=True)
 class Equations:
-    """A law worked out for one network.
+    """A law worked out for one network. All zeros must be a sensible start for its fields."""
 
-    A node's state is one row: its estimate ``xhat``, then ``theta = [Â B̂]`` minus the nominal
-    model, row by row, then the law's `extras`. All zeros must be a sensible start.
-    """
-
-    #: Named tuple of constants, whose methods `prepare` and `update` are the law's kernels.
+    #: Named tuple of constants, whose methods are the law's kernels.
     kernels: Any
-    #: Names and lengths of a node's further states. An ``offset``, the c of the observer, is first.
-    extras: dict[str, int] = field(default_factory=dict)
-    #: Whether neighbours hear a node's whole row, and not only its estimate.
-    shares_model: bool = False
-    #: Length of the identifier's state, at nodes that hear the source; it starts with its theta.
-    identifier: int = 0
-    #: Whether every node reads y, whatever the graph says.
-    needs_source: bool = False
-    #: Whether `prepare` mixes all nodes into a signal of length n for each.
-    central: bool = False
-    #: What `prepare` costs, as a number of states that take as long to integrate.
-    shared_cost: int = 0
-    #: Whether the theta of sample k is complete only in the state of sample k + 1.
-    late_parameters: bool = False
-    #: Longest integration step under which the law's fastest filter still decays.
-    max_step: float = math.inf
-    #: For the last extras, each of length n, the factors by which they magnify rounding in y.
-    magnification: tuple[float, ...] = ()
+    #: Named tuple of the integers that the fields' shapes name, `n` among them.
+    size: Any
+    #: The fields that neighbours hear. The first is ``xhat``, the estimate for the coming sample.
+    message: type
+    #: The fields that a node keeps to itself, declared `after` the message.
+    private: type | None = None
+    #: Fields that depend on a sensor's readings alone, so nodes that read alike can share them.
+    #: Their kernel leaves the message that the source would send if it were a node.
+    identifier: type | None = None
+    coupling: Coupling | None = None
+    #: How many samples late a message may be. Above zero, it needs a field ``sample``.
+    max_age: int = 0
+    #: In continuous time, the bandwidth of the law's own filters; zero if it has none.
+    rate: float = 0.0
 
-    def width(self, n: int, p: int) -> int:
-        """Return the length of a node's row."""
-        return n + n * (n + p) + sum(self.extras.values())
+    @cached_property
+    def sent(self) -> Layout:
+        """The layout of a message, which starts a node's row."""
+        return Layout(self.message, self.size)
+
+    @cached_property
+    def row(self) -> Layout:
+        """The layout of a node's row: its message, then its private fields."""
+        return Layout(self.private or self.message, self.size)
+
+    @cached_property
+    def identifier_row(self) -> Layout:
+        """The layout of an identifier's row."""
+        return Layout(self.identifier, self.size)
+
+    @cached_property
+    def signal(self) -> Layout:
+        """The layout of what the shared stage leaves for a node."""
+        shared = self.coupling.signal if self.coupling else self.identifier and self.message
+        return Layout(shared, self.size)
+
+
+def reported(method: Report) -> Report:
+    """Mark a law's method that gives users the quantity of its name, such as ``parameters``.
+
+    It takes the `Setting`, then fields of a node's row by their names, with any leading axes.
+    """
+    method.fields = tuple(inspect.signature(method).parameters)[2:]  # type: ignore[attr-defined]
+    return method
 
 
 class Law(ABC):
-    """An adaptive law: the rule by which nodes obtain their models of the source."""
+    """The rule by which nodes estimate. A law is a frozen dataclass of its settings."""
 
     #: The timebases that the law supports.
-    timebases: ClassVar[tuple[str, ...]] = ("continuous", "discrete")
+    timebases: ClassVar[tuple[str, ...]] = ("discrete",)
     #: Why a node cannot run the law from what it hears; empty if it can.
     why_not_local: ClassVar[str] = ""
-    #: Whether stability must hold for per-node, time-varying estimates, not one constant ΔA.
-    varying_estimates: ClassVar[bool] = False
+    #: Whether nodes run the paper's observer, with an observer matrix and the whole state read.
+    is_observer: ClassVar[bool] = False
+    #: Whether it estimates states that no sensor reads.
+    infers_states: ClassVar[bool] = False
+    #: The reported quantities whose fields every run records, however large it is.
+    always_recorded: ClassVar[tuple[str, ...]] = ("estimates",)
 
-    def check(self, graph: SensorGraph, model: SourceModel) -> None:
-        """Refuse a graph or model that does not fit the law."""
+    def check(self, setting: Setting) -> None:
+        """Refuse a model or sensors that do not fit the law."""
+        model = setting.model
         if ("discrete" if model.dt else "continuous") not in self.timebases:
+            remedy = "change the model's dt" if model.dt else "pass model.sample(dt)"
             raise ValueError(
                 f"law {type(self).__name__} is for {self.timebases[0]} time, but the model has "
-                f"dt={model.dt}; change the model's dt, or use CooperativeLaw, which serves both"
+                f"dt={model.dt}; {remedy}, or use CooperativeLaw, which serves both"
             )
         if model.nstates + model.ninputs > MAX_REGRESSORS:
             raise ValueError(
@@ -74,30 +122,118 @@ class Law(ABC):
                 f"{MAX_REGRESSORS} are supported; reduce it, or split it into decoupled parts"
             )
 
-    def bandwidth(self, model: SourceModel) -> float:
-        """Return a rate one decade above the fastest admissible continuous source."""
-        speed = np.linalg.norm(model.A, 2) + (model.a_bound if model.a_bound < math.inf else 0)
-        return 10 * float(speed or 1)
+    def readers(self, graph: SensorGraph) -> NDArray[np.bool_]:
+        """Mark the nodes that get a reading."""
+        return graph.source_weights > 0
+
+    def survey(self, graph: SensorGraph, model: SourceModel, sensing: Sensing) -> dict[str, Any]:
+        """Return the finite numbers or arrays that depend on the whole network.
+
+        A live node keeps them. Of one whose name starts with ``node_``, which has an entry for each
+        node, it keeps its own.
+        """
+        return {}
+
+    @abstractmethod
+    def equations(self, setting: Setting) -> Equations:
+        """Work the law out."""
 
     def window(self, model: SourceModel) -> float:
         """Return a span of data long enough to identify the source, in samples or in time.
 
         Least squares with d unknowns a row and exponential memory N adds d / 2N to the variance
-        of its predictions, so N = 25 d costs 2%. In continuous time, one time constant of the
-        filters counts as a sample.
+        of its predictions, so N = 25 d costs 2%.
         """
-        samples = 25.0 * (model.nstates + model.ninputs + 1)
-        return samples if model.dt else samples / self.bandwidth(model)
+        return 25.0 * (model.nstates + model.ninputs + 1)
 
     def admissible(self, model: SourceModel, theta: Array) -> Array:
         """Return deviations from nominal, (..., n, n + p), moved to where the law keeps them."""
         return theta
 
-    @abstractmethod
-    def equations(self, graph: SensorGraph, model: SourceModel, H: Array) -> Equations:
-        """Work the law out for observer matrices `H`, of shape (1 or m, n, n)."""
+    def start(self, setting: Setting, estimates: Array, theta: Array) -> dict[str, Any]:
+        """Return the values, for all nodes or for each, that fields name as their `start`."""
+        return {"estimates": estimates, "parameters": theta}
+
+    def plausible(self, setting: Setting, message: Mapping[str, Array]) -> bool:
+        """Say whether a node could have sent a message whose fields are within their ranges."""
+        return True
+
+    def coefficient_names(self, model: SourceModel) -> tuple[str, ...]:
+        """Name the reported ``coefficients``."""
+        return tuple(model.uncertainty or ())
+
+    def predictor(self, setting: Setting, row: Mapping[str, Array]) -> tuple[Array, ...]:
+        """Return (A, B, C, D) from one node's row, for a law that reports no ``parameters``."""
+        raise ValueError(f"{type(self).__name__} identifies no model")
+
+    @reported
+    def estimates(self, setting: Setting, xhat: Array) -> Array:
+        """The estimate of the source's state."""
+        return xhat
 
 
-def assumed_matrix(assumed_A: Any, model: SourceModel) -> Array:
-    """Return the matrix that stands for the unknown A0 in the paper's laws."""
-    return np.array(square("assumed_A", model.A if assumed_A is None else assumed_A, model.nstates))
+@dataclass(frozen=True)
+class Setting:
+    """A law with all that it may know: for a network, or for a live node on its own.
+
+    Arrays with an entry for each node are indexed by `delivery.position`.
+    """
+
+    law: Law
+    model: SourceModel
+    observers: Array  # (1 or m, n, n)
+    sensing: Sensing
+    facts: Mapping[str, Array]  # from the law's survey
+    graph: SensorGraph | None  # None for a live node, so only for a law that is not local
+
+    def only(self, i: int) -> Setting:
+        """Return the setting of node i on its own."""
+        H = self.observers[[i % len(self.observers)]]
+        facts = {k: v[[i]] if k.startswith("node_") else v for k, v in self.facts.items()}
+        return Setting(self.law, self.model, H, self.sensing.only(i), facts, graph=None)
+
+    @cached_property
+    def equations(self) -> Equations:
+        """The law's equations, worked out once, when they are first run."""
+        return self.law.equations(self)
+
+    @cached_property
+    def nominal(self) -> Array:
+        """The model's ``[A B]``."""
+        return np.ascontiguousarray(np.hstack([self.model.A, self.model.B]))
+
+    @property
+    def live(self) -> bool:
+        """Whether the law can run on a real network here, and so copes with missing data."""
+        return bool(self.model.dt) and not self.law.why_not_local
+
+    @cached_property
+    def reports(self) -> dict[str, tuple[str, ...]]:
+        """The quantities that the law reports, each with the fields that it needs."""
+        methods = inspect.getmembers(type(self.law), lambda member: hasattr(member, "fields"))
+        return {name: method.fields for name, method in methods}
+
+    def needs(self, *quantities: str) -> tuple[str, ...]:
+        """Return the fields that give `quantities`, in the order of the row, from ``xhat`` on."""
+        for name in quantities:
+            if name not in self.reports:
+                raise ValueError(
+                    f"{type(self.law).__name__} reports no {name}, only "
+                    f"{', '.join(self.reports)}; the manual's page on laws says which one does"
+                )
+        wanted = {"xhat"}.union(*(self.reports[name] for name in quantities))
+        return tuple(name for name in self.equations.row.fields if name in wanted)
+
+    def report(self, quantity: str, fields: Mapping[str, Array]) -> Array:
+        """Work out a reported quantity."""
+        self.needs(quantity)
+        return getattr(self.law, quantity)(self, *(fields[name] for name in self.reports[quantity]))
+
+
+def law_named(name: Any, family: type[Law] = Law) -> type[Law] | None:
+    """Return the law class that defines its equations under this name, if there is one."""
+    for child in family.__subclasses__():
+        found = child if child.__name__ == name and "equations" in vars(child) else None
+        if found := found or law_named(name, child):
+            return found
+    return None

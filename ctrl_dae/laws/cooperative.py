@@ -1,19 +1,20 @@
 """The cooperative law's settings. Its equations are in the two modules beside this one."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._checks import Array, positive
-from ..graph import SensorGraph
 from ..model import SourceModel
 from . import cooperative_continuous as continuous
 from . import cooperative_discrete as discrete
-from .base import Equations, Law
+from .base import Equations, Setting, reported
+from .observer import ObserverLaw
 
 
 @dataclass(frozen=True)
-class CooperativeLaw(Law):
+class CooperativeLaw(ObserverLaw):
     """The default law, for both timebases, in which a node uses only what it can hear.
 
     Nodes that hear the source identify it by least squares with forgetting, within the model's
@@ -46,8 +47,9 @@ class CooperativeLaw(Law):
         for name, value in vars(self).items():
             vars(self)[name] = None if value is None else positive(name, value)
 
-    def check(self, graph: SensorGraph, model: SourceModel) -> None:
-        super().check(graph, model)
+    def check(self, setting: Setting) -> None:
+        super().check(setting)
+        model = setting.model
         if model.dt and self.rate is not None:
             raise ValueError(f"rate is for continuous time, but dt={model.dt}; leave it out")
         least = (model.nstates + model.ninputs + 1) / (1 if model.dt else self.bandwidth(model))
@@ -67,14 +69,27 @@ class CooperativeLaw(Law):
     def admissible(self, model: SourceModel, theta: Array) -> Array:
         n, theta = model.nstates, theta.copy()
         for part, bound in ((theta[..., :n], model.a_bound), (theta[..., n:], model.b_bound)):
-            outside = np.sum(part**2, axis=(-2, -1)) > bound**2
+            outside = np.sum(part**2, axis=(-2, -1)) > bound * bound
             if outside.any():
                 U, sigma, Vt = np.linalg.svd(part[outside], full_matrices=False)
                 part[outside] = (U * np.minimum(sigma, bound)[..., None, :]) @ Vt
         return theta
 
-    def equations(self, graph: SensorGraph, model: SourceModel, H: Array) -> Equations:
-        settings = (self.window(model), model.a_bound, model.b_bound)
+    def plausible(self, setting: Setting, message: Mapping[str, Array]) -> bool:
+        model, slack = setting.model, 1 + 1e-6  # lets single precision through
+        parts = np.hsplit(message["theta"], [model.nstates])
+        return not any(
+            np.linalg.norm(part) > bound and np.linalg.norm(part, 2) > bound * slack
+            for part, bound in zip(parts, (model.a_bound, model.b_bound), strict=True)
+        )
+
+    def equations(self, setting: Setting) -> Equations:
+        model = setting.model
         if model.dt:
-            return discrete.equations(model.nstates, model.ninputs, *settings)
-        return continuous.equations(model.nstates, model.ninputs, *settings, self.bandwidth(model))
+            return discrete.equations(setting, self.window(model))
+        return continuous.equations(setting, self.window(model), self.bandwidth(model))
+
+    @reported
+    def offsets(self, setting: Setting, offset: Array) -> Array:
+        """The term ci."""
+        return offset

@@ -18,10 +18,12 @@ import math
 from typing import NamedTuple
 
 from .._checks import Array
-from .._jit import kernel, matrix, scratch
-from .base import Equations
-from .observer import Nodes, average, observe, predict, sizes, stack
-from .regression import LONG_RUN, absorb, fit, regression, regression_size
+from ..delivery import Node, reading, signal
+from ..kernels import after, each, field, kernel, length, like, scratch, view
+from .base import Equations, Setting
+from .matrices import add, add_product, add_scaled, approach, copy, stack
+from .observer import Observer, average, observe, observer_size, predict
+from .regression import LONG_RUN, Regression, Rules, absorb, fit
 
 #: The filters start at zero, wherever y does. The residual is used after the first of these many
 #: time constants; the regression, which would remember the transient, when it is below rounding.
@@ -30,88 +32,111 @@ RESIDUAL_DELAY, REGRESSION_DELAY = 20.0, 40.0
 FADE = 2e-7
 
 
-def equations(
-    n: int, p: int, memory: float, a_bound: float, b_bound: float, rate: float
-) -> Equations:
-    """Describe the law's states."""
-    return Equations(
-        ContinuousKernels(memory, a_bound, b_bound, rate),
-        extras={"offset": n, "slope": n},
-        shares_model=True,
-        identifier=regression_size(n, n + p) + 2 + 2 * (n + p),
-        max_step=2 / rate,
-        magnification=(rate, rate**2),
+class Message(NamedTuple):
+    xhat: Array = field("n", start="estimates")
+    theta: Array = field("n", "q", start="parameters")
+    offset: Array = field("n", derivative=1)  # c
+    slope: Array = field("n", derivative=2)  # s
+
+
+@after(Regression)
+class Filters(NamedTuple):
+    """What an identifier keeps beside its regression. Its clocks saturate, to have equilibria."""
+
+    warmth: Array = field()  # 1 − exp(−κ t / 10)
+    age: Array = field()
+    filtered: Array = field("q")  # φf
+    lead: Array = field("q")  # φf' / κ
+
+
+def equations(setting: Setting, memory: float, rate: float) -> Equations:
+    """Work the law out."""
+    model, observer = setting.model, Observer(setting.nominal, setting.observers)
+    kernels = ContinuousKernels(
+        observer, Rules(False, memory, FADE, model.a_bound, model.b_bound), rate
     )
+    return Equations(kernels, observer_size(model), Message, identifier=Filters, rate=rate)
 
 
 class ContinuousKernels(NamedTuple):
-    memory: float
-    a_bound: float
-    b_bound: float
+    observer: Observer
+    rules: Rules
     rate: float
 
-    def prepare(
-        self, nodes: Nodes, g: int, X: Array, Z: Array, u: Array, y: Array, step: int, new_Z: Array
-    ) -> None:
-        """Leave identifier g's message, and the derivative of its row."""
-        (n, q), rate, message = sizes(nodes), self.rate, nodes.signals[g]
-        now, new = regression(Z[g], n, q), regression(new_Z[g], n, q)
-        warmth, age = now.rest[0], now.rest[1]
-        filtered, lead = now.rest[2 : 2 + q], now.rest[2 + q :]  # φf and φf' / κ
+    def identify(self, node: Node, row: Array, u: Array, new: Array, told: Array) -> None:
+        size, y, rate = node.size, reading(node), self.rate
+        now, change = view(Filters, row, size), view(Filters, new, size)
+        fitted, source = view(Regression, row, size), view(Message, told, size)
+        elapsed = -10 * math.log(max(1 - now.warmth[0], 1e-9))  # κ t
+        change.warmth[0] = rate / 10 * (1 - now.warmth[0])
+        change.age[0] = 1 - now.age[0] / (LONG_RUN * self.rules.memory)
 
-        # Both clocks saturate, so that the network has equilibria.
-        elapsed = -10 * math.log(max(1 - warmth, 1e-9))
-        trust, learning = fade_in(elapsed - RESIDUAL_DELAY), fade_in(elapsed - REGRESSION_DELAY)
-        new.rest[0], new.rest[1] = rate / 10 * (1 - warmth), 1 - age / (LONG_RUN * self.memory)
+        phi = scratch(size.q)
+        stack(y, u, phi)
+        for k in each(size.q):
+            change.filtered[k] = rate * now.lead[k]  # φf'
+            change.lead[k] = rate * (phi[k] - now.filtered[k] - 2 * now.lead[k])  # φf'' / κ
+        learning = fade_in(elapsed - REGRESSION_DELAY)
+        learn(self, now, change.filtered, learning, fitted, view(Regression, new, size))
 
-        phi, v, speed, lead_change = scratch(q), scratch(q + n), new.rest[2:], new.rest[2 + q :]
-        stack(nodes, y, u, phi)
-        for k in range(q):
-            speed[k] = rate * lead[k]
-            lead_change[k] = rate * (phi[k] - filtered[k] - 2 * lead[k])
-            v[k] = filtered[k]
-        for r in range(n):
-            v[q + r] = speed[r]
-            for k in range(q):
-                v[q + r] -= nodes.nominal[r, k] * filtered[k]
+        copy(y, source.xhat)
+        copy(fitted.theta, source.theta)
+        trust, level, speed = (
+            fade_in(elapsed - RESIDUAL_DELAY),
+            like(source.xhat),
+            like(source.xhat),
+        )
+        predict(self.observer, fitted.theta, now.filtered, level)  # Θ φf
+        predict(self.observer, fitted.theta, change.filtered, speed)  # Θ φf'
+        for k in each(size.n):
+            slope = rate * change.lead[k] - speed[k]  # s = yf'' − Θ φf'
+            source.offset[k] = trust * (change.filtered[k] - level[k] + 2 * slope / rate)  # c
+            source.slope[k] = trust * slope
 
-        span = max(age - REGRESSION_DELAY / rate, 0.0) + 1 / rate
-        window = min(span, self.memory)
-        absorb(now, v, learning / window, learning / span, False, new)
-        for k in range(q + n):  # until then, the mean follows the samples and the rest stays zero
-            new.mean[k] += (1 - learning) * rate * (v[k] - now.mean[k])
-            new.spread[k] -= (1 - learning) * rate * now.spread[k]
-            for j in range(q + n):
-                new.covariance[k, j] -= (1 - learning) * rate * now.covariance[k, j]
-        fit(now, v, now.theta, rate * window, FADE, False, self.a_bound, self.b_bound, new)
+    def update(self, node: Node, row: Array, u: Array, new: Array) -> None:
+        size, mean, eta = node.size, scratch(length(Message, node.size)), scratch(node.size.q)
+        own, heard, change = (
+            view(Message, row, size),
+            view(Message, mean, size),
+            view(Message, new, size),
+        )
+        average(node, signal(node), row, mean)  # zi, Θ̄, c̄, s̄
+        stack(heard.xhat, u, eta)  # ηi = [zi; u]
+        approach(self.rate, heard.theta, own.theta, change.theta)  # Θi' = κ (Θ̄ − Θi)
+        approach(self.rate, heard.slope, own.slope, change.slope)  # si' = κ (s̄ − si)
+        approach(self.rate, heard.offset, own.offset, change.offset)
+        add(own.slope, change.offset)  # ci' = κ (c̄ − ci) + si
+        observe(self.observer, node, own.xhat, own.theta, eta, change.xhat)
+        add(own.offset, change.xhat)  # xi' = Hi (xi − zi) + Θi ηi + ci
 
-        c, theta = n + n * q, matrix(message, n, n, q)
-        for r in range(n):
-            for k in range(q):
-                theta[r, k] = now.theta[r, k]
-                new.theta[r, k] = rate * (new.theta[r, k] - theta[r, k])
-                new.anchor[r, k] = rate * (new.anchor[r, k] - now.anchor[r, k])
-            slope = rate * lead_change[r] - predict(nodes, theta, speed, r)
-            residual = speed[r] - predict(nodes, theta, filtered, r) + 2 * slope / rate
-            message[r], message[c + r], message[c + n + r] = y[r], trust * residual, trust * slope
 
-    def update(
-        self, nodes: Nodes, i: int, X: Array, u: Array, y: Array, step: int, new: Array
-    ) -> None:
-        n, q = sizes(nodes)
-        c, row = n + n * q, X[i]
-        s, end = c + n, c + 2 * n
-        mean, eta = scratch(end), scratch(q)
-        average(nodes, i, X, nodes.signals[nodes.slot[i]], True, step, mean)
-        stack(nodes, mean, u, eta)
-        for k in range(n, end):
-            mean[k] = self.rate * (mean[k] - row[k])
-        observe(nodes, i, row, matrix(row, n, n, q), eta, mean)
-        for k in range(n):
-            mean[k] += row[c + k]
-            mean[c + k] += row[s + k]
-        for k in range(end):
-            new[k] = mean[k]
+@kernel
+def learn(
+    law: ContinuousKernels,
+    filters: Filters,
+    speed: Array,
+    learning: float,
+    now: Regression,
+    change: Regression,
+) -> None:
+    """Write the regression's derivative, given φf' as `speed`. `learning` rises from 0 to 1."""
+    v, q, rate = like(now.mean), len(speed), law.rate
+    stack(filters.filtered, speed, v)
+    add_product(-1.0, law.observer.nominal, filters.filtered, v[q:])  # v = [φf; yf' − [A B] φf]
+    span = max(filters.age[0] - REGRESSION_DELAY / rate, 0.0) + 1 / rate
+    window = min(span, law.rules.memory)
+    absorb(law.rules, now, v, learning / window, learning / span, change)
+
+    # Until learning starts, the mean follows the samples and the rest stays zero.
+    idle, lag = (1 - learning) * rate, like(v)
+    approach(idle, v, now.mean, lag)
+    add(lag, change.mean)
+    add_scaled(-idle, now.spread, change.spread)
+    add_scaled(-idle, now.covariance, change.covariance)
+
+    fit(law.rules, now, v, now.theta, rate * window, change)
+    approach(rate, change.theta, now.theta, change.theta)
+    approach(rate, change.anchor, now.anchor, change.anchor)
 
 
 @kernel

@@ -18,10 +18,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._jit import kernel, matrix, scratch
-from .base import Equations
-from .observer import Nodes, average, is_lost, observe, predict, sizes, stack
-from .regression import LONG_RUN, RESOLUTION, REST, absorb, fit, regression, regression_size
+from ..delivery import Node, reading, signal
+from ..kernels import after, dot, each, field, kernel, length, like, scratch, view
+from .base import Equations, Setting
+from .matrices import add, add_product, copy, stack
+from .observer import Observer, average, measured, observe, observer_size, predict
+from .regression import LONG_RUN, RESOLUTION, REST, Regression, Rules, absorb, fit
 
 #: Forgotten in a sample at rest: as little as a root finder can still see.
 FADE = 1e-11
@@ -29,134 +31,148 @@ FADE = 1e-11
 SMOOTHING = 4.0
 
 
-def equations(n: int, p: int, memory: float, a_bound: float, b_bound: float) -> Equations:
-    """Describe the law's states."""
+class Message(NamedTuple):
+    xhat: Array = field("n", start="estimates")
+    theta: Array = field("n", "q", start="parameters")
+    offset: Array = field("n")  # c
+    residual: Array = field("n")  # r
+    correlation: Array = field("n", within=(-1, 1))  # ρ
+
+
+@after(Regression)
+class History(NamedTuple):
+    """What an identifier keeps beside its regression."""
+
+    age: Array = field()  # transitions seen, saturating
+    gap: Array = field()  # 1 if a channel of the last y was missing
+    phi: Array = field("q")  # the last [y; u]
+    smoothed: Array = field("n")  # e, smoothed
+    earlier: Array = field("n")  # the same, a sample before
+    foretold: Array = field("n")  # the mean of e times `earlier`
+    earlier_power: Array = field("n")  # the mean square of `earlier`
+    remainder: Array = field("n")  # r
+    lagged: Array = field("n")  # the mean of r times its last value
+    power: Array = field("n")  # the mean square of r
+
+
+def equations(setting: Setting, memory: float) -> Equations:
+    """Work the law out."""
+    model, observer = setting.model, Observer(setting.nominal, setting.observers)
+    rules = Rules(True, memory, FADE, model.a_bound, model.b_bound)
     return Equations(
-        DiscreteKernels(memory, a_bound, b_bound),
-        extras={"offset": n, "residual": n, "correlation": n},
-        shares_model=True,
-        identifier=regression_size(n, n + p) + 2 + (n + p) + 7 * n,
+        DiscreteKernels(observer, rules), observer_size(model), Message, identifier=History
     )
 
 
-class History(NamedTuple):
-    """Views of what an identifier keeps beside its regression."""
-
-    age: Array  # (1,) transitions seen, saturating
-    gap: Array  # (1,) 1 if a channel of the last y was missing
-    phi: Array  # the last [y; u]
-    trend: Array  # (n, 4): the smoothed e, that of a sample before, and two moments for β
-    remainder: Array  # (n, 3): r, and two moments for ρ
-
-
-@kernel
-def history(rest: Array, n: int, q: int) -> History:
-    trend, remainder = matrix(rest, 2 + q, n, 4), matrix(rest, 2 + q + 4 * n, n, 3)
-    return History(rest, rest[1:], rest[2 : 2 + q], trend, remainder)
-
-
 class DiscreteKernels(NamedTuple):
-    memory: float
-    a_bound: float
-    b_bound: float
+    observer: Observer
+    rules: Rules
 
-    def prepare(
-        self, nodes: Nodes, g: int, X: Array, Z: Array, u: Array, y: Array, step: int, new_Z: Array
-    ) -> None:
-        """Learn from y, NaN where it is missing; leave the message, then whether y was heard."""
-        (n, q), row, new_row, message = sizes(nodes), Z[g], new_Z[g], nodes.signals[g]
-        lossy = len(nodes.source_loss) > 0
-        lost = lossy and is_lost(nodes.source_loss[g], nodes.source_stream[g], step)
-        for r in range(n):
-            message[r] = np.nan if lost else y[r]
-        for k in range(len(row)):
-            new_row[k] = row[k]
-        now, new = regression(row, n, q), regression(new_row, n, q)
-        past, present = history(now.rest, n, q), history(new.rest, n, q)
-
+    def identify(self, node: Node, row: Array, u: Array, new: Array, told: Array) -> None:
+        copy(row, new)
+        size, y = node.size, reading(node)
+        past, present = view(History, row, size), view(History, new, size)
+        fitted, source = view(Regression, new, size), view(Message, told, size)
         # Errors are taken only after a whole reading: predictions in its place would feed back.
-        v, heard, whole = scratch(q + n), 0, past.gap[0] < 0.5
-        for k in range(q):
-            v[k] = past.phi[k]
-        for r in range(n):
-            heard += not np.isnan(message[r])
-            v[q + r] = message[r]
-            for k in range(q):
-                v[q + r] -= nodes.nominal[r, k] * past.phi[k]
+        whole, heard = past.gap[0] < 0.5, measured(y) == size.n
+        samples = min(max(1.0, past.age[0]), self.rules.memory)
         # The first step has no past. What it absorbs is unused, and the next sample replaces it.
-        age, started = max(1.0, past.age[0]), past.age[0] > 0.5
-        samples, complete = min(age, self.memory), whole and heard == n
-        present.age[0] += (1 - past.age[0] / (LONG_RUN * self.memory)) * (complete or not started)
-        if complete:
-            absorb(now, v, 1 / samples, 1 / age, True, new)
-            fit(new, v, now.theta, samples, FADE, True, self.a_bound, self.b_bound, new)
+        started = past.age[0] > 0.5
+        if (whole and heard) or not started:
+            present.age[0] += 1 - past.age[0] / (LONG_RUN * self.rules.memory)
+        if whole and heard:
+            learn(self, past, y, samples, view(Regression, row, size), fitted)
 
-        c, theta = n + n * q, matrix(message, n, n, q)
-        for r in range(n):
-            offset = new.mean[q + r]
-            for k in range(q):
-                theta[r, k] = new.theta[r, k]
-                offset -= theta[r, k] * new.mean[k]
-            offset *= present.age[0] > 1.5
-            expected = predict(nodes, theta, past.phi, r) + offset
-            measured = not np.isnan(message[r])
-            error = (message[r] - expected) * started
-            gain = 1 / samples if measured and whole else 0.0
-            rounding = (RESOLUTION * expected) ** 2
-            level = slow_level(present.trend[r], error, gain, rounding)
-            rho = correlation(present.remainder[r], error - level, gain, rounding)
-            remainder = present.remainder[r, 0]
-            message[c + r] = offset + level + remainder
-            message[c + n + r], message[c + 2 * n + r] = remainder, rho
-            present.phi[r] = message[r] if measured else past.phi[r]
-        for k in range(n, q):
-            present.phi[k] = u[k - n]
-        message[c + 3 * n], present.gap[0] = heard, heard < n
+        copy(y, source.xhat)
+        copy(fitted.theta, source.theta)
+        expected = like(source.xhat)
+        intercept(fitted, present.age[0] > 1.5, source.offset)  # b
+        predict(self.observer, source.theta, past.phi, expected)
+        add(source.offset, expected)  # Θ [y⁻; u⁻] + b
+        for k in range(size.n):
+            error = (y[k] - expected[k]) * started  # e
+            gain = 1 / samples if whole and not np.isnan(y[k]) else 0.0
+            rounding = (RESOLUTION * expected[k]) ** 2
+            level = slow_level(present, k, error, gain, rounding)
+            source.correlation[k] = correlation(present, k, error - level, gain, rounding)  # ρ
+            source.residual[k] = present.remainder[k]  # r = e − level
+            source.offset[k] += level + present.remainder[k]  # c = b + e
+        remember(y, u, present)
 
-    def update(
-        self, nodes: Nodes, i: int, X: Array, u: Array, y: Array, step: int, new: Array
-    ) -> None:
-        n, q = sizes(nodes)
-        c = n + n * q
-        r, rho, end = c + n, c + 2 * n, c + 3 * n
-        mean, eta, source = scratch(end), scratch(q), nodes.signals[nodes.slot[i]]
-        average(nodes, i, X, source, source[end] > 0, step, mean)
-        stack(nodes, mean, u, eta)
-        observe(nodes, i, X[i], matrix(mean, n, n, q), eta, new)
-        for k in range(n):
-            mean[c + k] -= (1 - mean[rho + k]) * mean[r + k]
-            mean[r + k] *= mean[rho + k]
-            new[k] += mean[c + k]
-        for k in range(n, end):
-            new[k] = mean[k]
+    def update(self, node: Node, row: Array, u: Array, new: Array) -> None:
+        size, mean, eta = node.size, scratch(length(Message, node.size)), scratch(node.size.q)
+        own, heard, then = (
+            view(Message, row, size),
+            view(Message, mean, size),
+            view(Message, new, size),
+        )
+        average(node, signal(node), row, mean)  # zi, Θ̄, c̄, r̄, ρ̄
+        stack(heard.xhat, u, eta)  # ηi = [zi; u]
+        copy(heard.theta, then.theta)  # Θi = Θ̄
+        copy(heard.correlation, then.correlation)  # ρi = ρ̄
+        for k in each(size.n):
+            then.residual[k] = heard.correlation[k] * heard.residual[k]  # ri = ρ̄ r̄
+            then.offset[k] = heard.offset[k] - heard.residual[k] + then.residual[k]  # ci
+        observe(self.observer, node, own.xhat, heard.theta, eta, then.xhat)
+        add(then.offset, then.xhat)  # xi⁺ = Hi (xi − zi) + Θi ηi + ci
 
 
 @kernel
-def slow_level(state: Array, error: float, gain: float, rounding: float) -> float:
-    """Return the smoothed error s, shrunk by how well s foretold the error two samples later.
+def learn(
+    law: DiscreteKernels, past: History, y: Array, samples: float, now: Regression, new: Regression
+) -> None:
+    """Fit the transition from the last sample to y."""
+    v, q = like(now.mean), len(past.phi)
+    stack(past.phi, y, v)
+    add_product(-1.0, law.observer.nominal, past.phi, v[q:])  # v = [φ; y − [A B] φ]
+    absorb(law.rules, now, v, 1 / samples, 1 / max(1.0, past.age[0]), new)
+    fit(law.rules, new, v, now.theta, samples, new)
+
+
+@kernel
+def intercept(fitted: Regression, known: bool, b: Array) -> None:
+    """b = mean of d − θ mean of φ, once a transition is `known`."""
+    for k in range(len(b)):
+        b[k] = (fitted.mean[fitted.theta.shape[1] + k] - dot(fitted.theta[k], fitted.mean)) * known
+
+
+@kernel
+def remember(y: Array, u: Array, history: History) -> None:
+    """Keep φ = [y; u] for the next sample, with the last value of any channel that is missing."""
+    for k in range(len(y)):
+        history.phi[k] = history.phi[k] if np.isnan(y[k]) else y[k]
+    copy(u, history.phi[len(y) :])
+    history.gap[0] = measured(y) < len(y)
+
+
+@kernel
+def slow_level(h: History, k: int, error: float, gain: float, rounding: float) -> float:
+    """Return channel k's smoothed error, shrunk by how well it foretold that two samples later.
 
     Two samples, because measurement noise enters two successive errors. A `gain` of 0 means that
     no error was observed.
     """
-    last, earlier = state[0], state[1]
+    last, earlier = h.smoothed[k], h.earlier[k]
     if gain > 0:
-        state[0] += (error - last) / SMOOTHING
-        state[2] += gain * (error * earlier - state[2])
-        state[3] += gain * (earlier**2 - state[3])
-    state[1] = last
-    beta = min(max(state[2] / state[3], 0.0), 1.0) if state[3] > rounding else 0.0
-    return beta**2 * (state[0] + last) / 2
+        h.smoothed[k] += (error - last) / SMOOTHING
+        h.foretold[k] += gain * (error * earlier - h.foretold[k])
+        h.earlier_power[k] += gain * (earlier**2 - h.earlier_power[k])
+    h.earlier[k] = last
+    if not h.earlier_power[k] > rounding:
+        return 0.0
+    beta = min(max(h.foretold[k] / h.earlier_power[k], 0.0), 1.0)
+    return beta**2 * (h.smoothed[k] + last) / 2
 
 
 @kernel
-def correlation(state: Array, remainder: float, gain: float, rounding: float) -> float:
-    """Return ρ, and keep the `remainder`, or its prediction if `gain` is 0, in ``state[0]``."""
-    last, moving = state[0], 1.0
+def correlation(h: History, k: int, remainder: float, gain: float, rounding: float) -> float:
+    """Return channel k's ρ, and keep its `remainder`, or the prediction of that if `gain` is 0."""
+    last, moving = h.remainder[k], 1.0
     if gain > 0:
         power = (remainder**2 + last**2) / 2  # which keeps |ρ| ≤ 1
-        state[1] += gain * (remainder * last - state[1])
-        state[2] += gain * (power - state[2])
-        moving = min(power / state[2] / REST, 1.0) if state[2] > rounding else 0.0
-    rho = moving * state[1] / state[2] if state[2] > rounding else 0.0
-    state[0] = remainder if gain > 0 else rho * last
+        h.lagged[k] += gain * (remainder * last - h.lagged[k])
+        h.power[k] += gain * (power - h.power[k])
+        moving = min(power / h.power[k] / REST, 1.0) if h.power[k] > rounding else 0.0
+    rho = moving * h.lagged[k] / h.power[k] if h.power[k] > rounding else 0.0
+    h.remainder[k] = remainder if gain > 0 else rho * last
     return rho

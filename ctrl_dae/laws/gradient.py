@@ -11,18 +11,29 @@ import numbers
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Array, positive, square
-from .._jit import matrix, scratch
+from ..delivery import Node, kept, reading
 from ..graph import SensorGraph
-from ..model import SourceModel
-from .base import Equations, Law, assumed_matrix
-from .observer import Nodes, average, observe, predict, sizes, stack
+from ..kernels import after, dot, field, like, view
+from .base import Equations, Setting
+from .matrices import add_outer, add_product, stack, subtract
+from .observer import (
+    Estimate,
+    Observer,
+    ObserverLaw,
+    assumed_matrix,
+    average,
+    observe,
+    observer_size,
+    predict,
+)
 
 
 @dataclass(frozen=True, eq=False)
-class NormalizedGradientLaw(Law):
+class NormalizedGradientLaw(ObserverLaw):
     """The paper's discrete-time law. Every node needs the source's state, so it is not local.
 
     Parameters
@@ -55,56 +66,47 @@ class NormalizedGradientLaw(Law):
         if self.assumed_A is not None:
             vars(self).update(assumed_A=square("assumed_A", self.assumed_A))
 
-    def check(self, graph: SensorGraph, model: SourceModel) -> None:
-        super().check(graph, model)
-        assumed_matrix(self.assumed_A, model)
+    def check(self, setting: Setting) -> None:
+        super().check(setting)
+        assumed_matrix(self.assumed_A, setting.model)
 
-    def equations(self, graph: SensorGraph, model: SourceModel, H: Array) -> Equations:
-        return Equations(
-            GradientKernels(self.gain, self.floor, assumed_matrix(self.assumed_A, model)),
-            extras={"eta": model.nstates + model.ninputs, "expected": model.nstates},
-            needs_source=True,
-            late_parameters=True,
-        )
+    def readers(self, graph: SensorGraph) -> NDArray[np.bool_]:
+        return np.ones(len(graph.nodes), dtype=bool)
+
+    def equations(self, setting: Setting) -> Equations:
+        observer, model = Observer(setting.nominal, setting.observers), setting.model
+        A = assumed_matrix(self.assumed_A, model)
+        kernels = GradientKernels(observer, self.gain, self.floor, A)
+        return Equations(kernels, observer_size(model), Estimate, Private)
+
+
+@after(Estimate)
+class Private(NamedTuple):
+    theta: Array = field("n", "q", start="parameters", late=True)
+    eta: Array = field("q")  # the last sample's ηi
+    expected: Array = field("n")  # the last sample's Θi ηi − A (zi − y)
 
 
 class GradientKernels(NamedTuple):
+    observer: Observer
     gain: float
     floor: float
     A: Array
 
-    def prepare(
-        self, nodes: Nodes, g: int, X: Array, Z: Array, u: Array, y: Array, step: int, new: Array
-    ) -> None:
-        """Nodes share nothing."""
-
-    def update(
-        self, nodes: Nodes, i: int, X: Array, u: Array, y: Array, step: int, new: Array
-    ) -> None:
-        n, q = sizes(nodes)
-        row, eta_at, expected_at = X[i], n + n * q, n + n * q + q
-        before, theta = matrix(row, n, n, q), matrix(new, n, n, q)
+    def update(self, node: Node, row: Array, u: Array, new: Array) -> None:
+        x, new_x = view(Estimate, row, node.size).xhat, view(Estimate, new, node.size).xhat
+        theta, eta, expected = view(Private, kept(node), node.size)
+        y, epsilon, z, lag = reading(node), like(x), like(x), like(x)
 
         # Finish the last sample's update, now that its y⁺ is here.
-        norm = 0.0
-        for k in range(q):
-            norm += row[eta_at + k] ** 2
-        rate = self.gain / max(self.floor, norm)
-        for r in range(n):
-            epsilon = row[expected_at + r] - y[r]
-            for k in range(q):
-                theta[r, k] = before[r, k] - rate * epsilon * row[eta_at + k]
+        subtract(expected, y, epsilon)  # εi = Θi ηi − A (zi − y) − y⁺
+        rate = self.gain / max(self.floor, dot(eta, eta))  # γ / max(φ, ‖ηi‖²)
+        add_outer(-rate, epsilon, eta, theta)  # Θi⁺ = Θi − rate εi ηiᵀ
 
-        z, eta = scratch(n), scratch(q)
-        average(nodes, i, X, y, True, step, z)
-        stack(nodes, z, u, eta)
-        observe(nodes, i, row, theta, eta, new)
+        average(node, y, x, z)  # zi
+        stack(z, u, eta)  # ηi = [zi; u]
+        observe(self.observer, node, x, theta, eta, new_x)  # xi⁺ = Hi (xi − zi) + Θi ηi
 
-        # Keep ηi and Θi ηi − A (zi − y) for the next sample.
-        for k in range(q):
-            new[eta_at + k] = eta[k]
-        for r in range(n):
-            expected = predict(nodes, theta, eta, r)
-            for k in range(n):
-                expected -= self.A[r, k] * (z[k] - y[k])
-            new[expected_at + r] = expected
+        predict(self.observer, theta, eta, expected)
+        subtract(z, y, lag)
+        add_product(-1.0, self.A, lag, expected)  # Θi ηi − A (zi − y)

@@ -12,16 +12,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Array, frozen, positive, real_array, shaped, square
-from .._jit import matrix, scratch
-from ..graph import SensorGraph
-from ..model import SourceModel
-from .base import Equations, Law, assumed_matrix
-from .lyapunov_matrix import Band, band, multiply, solve_coupling
-from .observer import Nodes, average, observe, sizes, stack
+from ..coupling import definite_margin
+from ..delivery import Node, links, other, reading, signal
+from ..kernels import after, field, flat, kernel, like, matrix, scratch, view
+from .base import Coupling, Equations, Setting
+from .lyapunov_matrix import Band, band, multiply_band, solve_coupling, work_length
+from .matrices import add_scaled, copy, multiply, scale, stack, subtract
+from .observer import (
+    Estimate,
+    Observer,
+    ObserverLaw,
+    assumed_matrix,
+    average,
+    observe,
+    observer_size,
+)
 
 
 @dataclass(frozen=True, eq=False)
-class LyapunovLaw(Law):
+class LyapunovLaw(ObserverLaw):
     """The paper's continuous-time law. It mixes the errors of all nodes, so it is not local.
 
     Parameters
@@ -63,21 +72,23 @@ class LyapunovLaw(Law):
             P = self.P.toarray() if hasattr(self.P, "toarray") else self.P
             vars(self).update(P=_positive_definite("P", square("P", P)))
 
-    def check(self, graph: SensorGraph, model: SourceModel) -> None:
-        super().check(graph, model)
-        assumed_matrix(self.assumed_A, model)
-        m, n = len(graph.nodes), model.nstates
+    def check(self, setting: Setting) -> None:
+        super().check(setting)
+        assumed_matrix(self.assumed_A, setting.model)
+        m, n = len(setting.sensing.kind), setting.model.nstates
         self._gains(n)
         if self.P is not None:
             shaped("P", self.P, (m * n, m * n), meaning="a row for each state of each node")
 
-    def equations(self, graph: SensorGraph, model: SourceModel, H: Array) -> Equations:
-        P = self.P
+    def equations(self, setting: Setting) -> Equations:
+        graph, model, H, P = setting.graph, setting.model, setting.observers, self.P
+        assert graph is not None
         if P is None:
             P = solve_coupling(graph, H, assumed_matrix(self.assumed_A, model))
         state_gain, input_gain = self._gains(model.nstates)
-        kernels = LyapunovKernels(state_gain, input_gain, band(P))
-        return Equations(kernels, central=True, shared_cost=len(kernels.P.values) // 5)
+        kernels = LyapunovKernels(Observer(setting.nominal, H), state_gain, input_gain, band(P))
+        coupling = Coupling(Signal, 2 * work_length(P.shape[0]), len(kernels.P.values) // 5)
+        return Equations(kernels, observer_size(model), Estimate, Private, coupling=coupling)
 
     def _gains(self, n: int) -> list[Array]:
         """Return the gains for Â and B̂ as matrices."""
@@ -89,47 +100,57 @@ class LyapunovLaw(Law):
         ]
 
 
+@after(Estimate)
+class Private(NamedTuple):
+    theta: Array = field("n", "q", start="parameters")
+
+
+class Signal(NamedTuple):
+    r: Array = field("n")
+
+
 class LyapunovKernels(NamedTuple):
+    observer: Observer
     state_gain: Array
     input_gain: Array
     P: Band
 
-    def prepare(
-        self, nodes: Nodes, g: int, X: Array, Z: Array, u: Array, y: Array, step: int, new: Array
-    ) -> None:
-        """Leave each node's ri in its row of `nodes.signals`."""
-        m, n, r = len(nodes.slot), len(nodes.states), nodes.signals
-        z, e, Pe = scratch(n), nodes.work[0], nodes.work[1]
+    def couple(self, node: Node, work: Array) -> None:
+        m, n = len(node.signals), node.size.n
+        r = matrix(flat(node.signals), 0, m, n)
+        halves = matrix(work, 0, 2, len(work) // 2)
+        e, Pe = matrix(halves[0], 0, m, n), matrix(halves[1], 0, m, n)
         for i in range(m):
-            average(nodes, i, X, y, True, step, z)
-            for k in range(n):
-                e[i * n + k] = X[i, k] - z[k]
-        multiply(self.P, m * n, e, Pe)
+            local_error(other(node, i), e[i])  # ei = xi − zi
+        multiply_band(self.P, m * n, halves[0], halves[1])  # P e
+        copy(Pe, r)
         for i in range(m):
-            for k in range(n):
-                r[i, k] = Pe[i * n + k]
-        for i in range(m):
-            for link in range(nodes.first[i], nodes.first[i + 1]):
-                for k in range(n):
-                    r[nodes.sender[link], k] -= nodes.weight[link] * Pe[i * n + k]
+            for link in links(other(node, i)):  # r = (I − W ⊗ I)ᵀ P e
+                add_scaled(-node.wiring.weight[link], Pe[i], r[node.wiring.sender[link]])
 
-    def update(
-        self, nodes: Nodes, i: int, X: Array, u: Array, y: Array, step: int, new: Array
-    ) -> None:
-        n, q = sizes(nodes)
-        z, eta = scratch(n), scratch(q)
-        average(nodes, i, X, y, True, step, z)
-        stack(nodes, z, u, eta)
-        observe(nodes, i, X[i], matrix(X[i], n, n, q), eta, new)
+    def update(self, node: Node, row: Array, u: Array, new: Array) -> None:
+        x, theta = view(Estimate, row, node.size).xhat, view(Private, row, node.size).theta
+        new_x, change = view(Estimate, new, node.size).xhat, view(Private, new, node.size).theta
+        z, eta, for_A, for_B = like(x), scratch(node.size.q), like(x), like(x)
+        average(node, reading(node), x, z)  # zi
+        stack(z, u, eta)  # ηi = [zi; u]
+        observe(self.observer, node, x, theta, eta, new_x)  # xi' = Hi (xi − zi) + Θi ηi
 
-        r, change = nodes.signals[i], matrix(new, n, n, q)
-        for row in range(n):
-            for_state = for_input = 0.0
-            for k in range(n):
-                for_state += self.state_gain[row, k] * r[k]
-                for_input += self.input_gain[row, k] * r[k]
-            for k in range(q):
-                change[row, k] = -(for_state if k < n else for_input) * eta[k]
+        r, n = view(Signal, signal(node), node.size).r, node.size.n
+        multiply(self.state_gain, r, for_A)
+        multiply(self.input_gain, r, for_B)
+        for k in range(n):
+            scale(-for_A[k], z, change[k, :n])  # Âi' = −Γ ri ziᵀ
+            scale(-for_B[k], u, change[k, n:])  # B̂i' = −Γ ri uᵀ
+
+
+@kernel
+def local_error(node: Node, e: Array) -> None:
+    """ei = xi − zi"""
+    x = view(Estimate, node.X[node.index], node.size).xhat
+    z = like(x)
+    average(node, reading(node), x, z)
+    subtract(x, z, e)
 
 
 def _gain(name: str, value: Any) -> float | Array:
@@ -146,6 +167,6 @@ def _gain(name: str, value: Any) -> float | Array:
 
 def _positive_definite(name: str, value: Array) -> Array:
     symmetric = np.abs(value - value.T).max() <= 1e-9 * np.abs(value).max()
-    if not symmetric or np.linalg.eigvalsh(value).min() <= 0:
+    if not symmetric or not definite_margin(value, 0 * value) > 0:
         raise ValueError(f"{name} must be symmetric and positive definite; check its eigenvalues")
     return frozen((value + value.T) / 2)

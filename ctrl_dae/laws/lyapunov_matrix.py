@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from .._checks import Array
-from .._jit import matrix, summing_kernel
-from ..coupling import components, coupling_matrix, stability_margin
+from ..coupling import components, coupling_matrix, stability_margin, surely_stable
 from ..graph import SensorGraph
+from ..kernels import matrix, summing_kernel
 
 #: The largest dense block of P, in rows. Solving for it takes about a minute.
 MAX_ROWS = 2500
@@ -86,8 +86,8 @@ def _solve_small(matrices: Array) -> Array:
 
 
 def _require_hurwitz(matrices: Array) -> None:
-    margin = stability_margin(np.linalg.eigvals(matrices), dt=0).min()
-    if margin <= 0:
+    if not surely_stable(matrices, dt=0).all():
+        margin = stability_margin(np.linalg.eigvals(matrices), dt=0).min()
         raise ValueError(
             f"the coupling operator is not Hurwitz (an eigenvalue has real part {-margin:.3g}), so "
             "LyapunovLaw has no P; take a faster observer_matrix, such as design_observer's, give "
@@ -120,9 +120,14 @@ def band(P: Array | sparse.csr_array) -> Band:
     return Band(first, values)
 
 
+def work_length(size: int) -> int:
+    """Return the room that `multiply_band` needs in each vector, to wrap around."""
+    return 2 * size + 2 * PANEL
+
+
 @summing_kernel
-def multiply(P: Band, size: int, vector: Array, product: Array) -> None:
-    """Multiply `size` entries by P. Both arrays need `2 size + PANEL` entries, to wrap around."""
+def multiply_band(P: Band, size: int, vector: Array, product: Array) -> None:
+    """Multiply `size` entries by P. Both arrays have the length `work_length`."""
     for k in range(size):
         vector[size + k], product[k], product[size + k] = vector[k], 0.0, 0.0
     for k in range(len(P.first) - 1):

@@ -1,25 +1,37 @@
 """Run one discrete-time network on several MPI ranks."""
 
+from __future__ import annotations
+
 import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Array, import_extra
 from ..network import ObserverNetwork
-from ..simulation import NetworkResponse
-from ..simulation.discrete import advance, make_tape, source_trajectory, spans
-from ..simulation.request import make_run
-from ..simulation.run import Run, diverged, empty_record
+from ..simulation import NetworkResponse, make_run
+from ..simulation.discrete import conclude_steps
+from ..simulation.execute import Recording
+from ..simulation.failure import warn_absurd
+from ..simulation.run import Run
 from ..simulation.simulate import conclude
 from .partition import Shard, owners, shards
 
 #: Ranks ask each other whether any has diverged once in this many samples.
 CHECK_EVERY = 64
+
+
+class Result(NamedTuple):
+    """What one rank hands back."""
+
+    data: Array
+    final: Array | None
+    absurd: tuple[int, int] | None  # the first sample, and the node's place in the graph
+    runaway: tuple[int, int] | None
 
 
 def mpi_response(
@@ -34,8 +46,8 @@ def mpi_response(
     """Compute `network_response` with the nodes spread over MPI ranks; the result is the same.
 
     Every rank must call it, but only rank 0's arguments count, so the others may pass None. Rank 0
-    hands each rank its nodes, and from then on only messages on cut edges cross. It needs
-    `CooperativeLaw` in discrete time, and the extra ``mpi``.
+    hands each rank its nodes, and from then on only messages on cut edges cross. It needs a
+    local law in discrete time, and the extra ``mpi``.
 
     Bad arguments and divergence raise on every rank. Any other error aborts the whole job.
 
@@ -46,7 +58,7 @@ def mpi_response(
     comm : mpi4py.MPI.Intracomm, optional
         All ranks by default.
     record_parameters : bool
-        Whether to gather the parameters too.
+        Whether to gather the parameters and covariances too.
 
     Returns
     -------
@@ -60,60 +72,66 @@ def mpi_response(
         with _refusing_together(comm):
             if comm.rank == 0:
                 run = _checked(make_run(net, timepts, inputs, **keywords), comm.size)
-                run.require_room(record_parameters)
-                y, failure = source_trajectory(run)
+                fields = run.fields(record_parameters)
+                run.require_room(fields)
                 owner = owners(run.net.graph.adjacency, comm.size)
-                parts = list(shards(run, y, run.columns(record_parameters), owner))
+                parts = list(shards(run, fields, owner))
         with _aborting(comm):
             shard = comm.scatter(parts if comm.rank == 0 else None)
             parts = []
-            data, first_bad = _step(shard, comm)
-            gathered = comm.gather(data)
+            results = comm.gather(_step(shard, comm))
         with _refusing_together(comm):
-            if comm.rank != 0:
-                return None
-            data = np.empty((len(data), len(run.selection.kept), data.shape[2]))
-            for rank, part in enumerate(gathered):
-                data[:, np.flatnonzero(owner[run.selection.kept] == rank)] = part
-            if first_bad:
-                failure = diverged(first_bad[0], run.time[first_bad[0]], first_bad[1])
-            return conclude(run, data, y, failure, None)
+            return _assemble(run, fields, owner, results) if comm.rank == 0 else None
 
 
 def _checked(run: Run, ranks: int) -> Run:
     net = run.net
-    if net.law.why_not_local or not net.model.dt:
+    if not net._setting.live:
         reason = net.law.why_not_local or "the model is continuous"
-        raise ValueError(f"mpi_response needs CooperativeLaw in discrete time, but here {reason}")
+        raise ValueError(
+            f"mpi_response needs a local law in discrete time, but here {reason}; "
+            "use KalmanLaw, ForecastLaw or CooperativeLaw, on model.sample(dt)"
+        )
     if ranks > len(net.graph.nodes):
         raise ValueError(f"{ranks} ranks are more than the {len(net.graph.nodes)} nodes; use fewer")
     return run
 
 
-def _step(shard: Shard, comm: Any) -> tuple[Array, tuple[int, int] | None]:
-    """Return this rank's record, and the first sample and node that diverged on any rank."""
-    batch, length = shard.batch, len(shard.y)
-    tape = make_tape(batch, shard.state, shard.u, shard.y, shard.limit)
-    record = empty_record(len(shard.u), shard.samples, shard.kept, shard.columns)
-    inbox = {
-        peer: np.empty((len(rows), batch.layout.width)) for peer, rows in shard.receive.items()
-    }
-    bad: list[tuple[int, int]] = []
-    for current, k, _ in spans(batch, shard.faults, length, 1):
-        X = batch.tables(tape.states[k % 2])[0]
-        outbox = {peer: X[rows] for peer, rows in shard.send.items()}
+def _step(shard: Shard, comm: Any) -> Result:
+    """Step this rank's nodes until the end, or until one has diverged on any rank."""
+    stepper, sent = shard.stepper(), shard.batch.equations.sent.length
+    inbox = {peer: np.empty((len(rows), sent)) for peer, rows in shard.receive.items()}
+    for batch, k, _ in stepper.spans(1):
+        X = stepper.rows(k)
+        outbox = {peer: X[rows, :sent] for peer, rows in shard.send.items()}
         requests = [comm.Irecv(buffer, peer) for peer, buffer in inbox.items()]
         requests += [comm.Isend(buffer, peer) for peer, buffer in outbox.items()]
         for request in requests:
             request.Wait()
         for peer, rows in shard.receive.items():
-            X[rows] = inbox[peer]
-        node = advance(current, tape, record, k, k + 1)[1]
-        if node >= 0 and k + 1 < length:
-            bad.append((k + 1, int(shard.members[node])))
-        if ((k + 1) % CHECK_EVERY == 0 or k + 1 == length) and (bad := comm.allreduce(bad[:1])):
-            return record.data, min(bad)
-    return record.data, None
+            X[rows, :sent] = inbox[peer]
+        stepper.advance(batch, k, k + 1)
+        if (k + 1) % CHECK_EVERY == 0 and comm.allreduce(stepper.runaway is not None):
+            break
+    alarms = (stepper.absurd, stepper.runaway)
+    absurd, runaway = (alarm and (alarm[0], int(shard.members[alarm[1]])) for alarm in alarms)
+    return Result(stepper.record.data, stepper.final, absurd, runaway)
+
+
+def _assemble(
+    run: Run, fields: tuple[str, ...], owner: Any, results: list[Result]
+) -> NetworkResponse:
+    """Put the ranks' results together."""
+    order = np.argsort(np.argsort(owner[run.selection.kept], kind="stable"))
+    data = np.concatenate([result.data for result in results], axis=1)[:, order]
+    finals = [result.final for result in results if result.final is not None]
+    if absurd := min((result.absurd for result in results if result.absurd), default=None):
+        warn_absurd(run.net, run.time[absurd[0]], absurd[1])
+    runaway = min((result.runaway for result in results if result.runaway), default=None)
+    outcome = conclude_steps(
+        run, runaway, np.vstack(finals)[order] if len(finals) == len(results) else None
+    )
+    return conclude(run, Recording(fields, data), outcome, None)
 
 
 @contextmanager

@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, instance, real_array, shaped
+from .._checks import CEILING, Array, real_array, shaped
 from .._files import PathLike
-from ..batch import assemble
+from ..batch import rows_of
 from ..errors import overflow
-from ..laws import cooperative_discrete
 from ..network import ObserverNetwork
-from ..simulation.run import CEILING
-from .storage import NodeDescription, read_node, write_node
+from .description import NodeDescription
+from .storage import COUNTS, SavedNode, read_node, write_node
 
 
 class SensorNode:
-    """One node of a discrete-time network under `CooperativeLaw`, stepped once a sample.
+    """One node of a discrete-time network under a local law, stepped once a sample.
 
-    It keeps only its own weights and state, in constant memory, and not the network.
+    It keeps only its own weights and state, in constant memory, and not the network. On first use
+    its steps run uncompiled, and so more slowly, until `compile` is called or has come to pay.
 
     Parameters
     ----------
@@ -39,11 +40,11 @@ class SensorNode:
         Labels of the sensing nodes that it hears.
     hears_source : bool
     steps : int
-        Samples stepped so far.
+        Samples stepped so far, which is the number of the coming sample.
     lost : int
-        Messages, and whole readings of the source, that were due and absent or malformed.
-    malformed : int
-        Those of the lost messages that did arrive, but were unusable.
+        Messages, and whole readings of the source, that were due and absent or unusable.
+    malformed, late : int
+        Those of the lost messages that did arrive: but damaged, or from a sample too far off.
 
     Examples
     --------
@@ -63,57 +64,49 @@ class SensorNode:
         initial_estimate: ArrayLike | None = None,
         initial_parameters: ArrayLike | None = None,
     ) -> None:
-        instance("net", net, ObserverNetwork)
-        if net.law.why_not_local:
-            raise ValueError(
-                f"{type(net.law).__name__} cannot run on a device, as it is not local: "
-                f"{net.law.why_not_local}; build the network with CooperativeLaw"
-            )
-        if not net.model.dt:
-            raise ValueError(
-                "a live node steps in discrete time, but the model is continuous; "
-                "build the network on model.sample(dt)"
-            )
-        graph, i = net.graph, net.graph.index(label)
-        links = slice(*graph.adjacency.indptr[i : i + 2])
-        description = NodeDescription(
-            label=graph.nodes[i],
-            neighbors=tuple(graph.nodes[j] for j in graph.adjacency.indices[links]),
-            weights=graph.adjacency.data[links].copy(),
-            source_weight=float(graph.source_weights[i]),
-            model=net.model,
-            observer_matrix=net.observer_matrix[i].copy(),
-            memory=net.law.window(net.model),
-        )
-        self._set_up(description)
-        x, theta = net._initial_state(initial_estimate, initial_parameters, "initial_")
-        self._state = self._batch.initial_state(x[[i % len(x)]], theta[[i % len(theta)]])
+        self._set_up(NodeDescription.of(net, label))
+        start = net._start(initial_estimate, initial_parameters, "initial_")
+        self._state = self._batch.initial_state(rows_of(start, [net.graph.index(label)]))
 
     def _set_up(self, node: NodeDescription) -> None:
-        model, heard = node.model, np.arange(len(node.neighbors))
-        self._description, self.label, self.neighbors = node, node.label, node.neighbors
-        self.hears_source, self.steps, self.lost, self.malformed = node.source_weight > 0, 0, 0, 0
-        settings = (model.nstates, model.ninputs, node.memory, model.a_bound, model.b_bound)
-        links = (np.array([0, len(heard)]), heard + 1, node.weights, np.array([node.source_weight]))
-        arrays = (np.hstack([model.A, model.B]), node.observer_matrix[None], *links)
-        self._batch = assemble(
-            cooperative_discrete.equations(*settings), arrays, heard
-        ).with_losses(loss=np.zeros(len(heard)), stream=np.zeros(len(heard), dtype=np.uint64))
+        self._description, self._setting, self._batch = node, node.setting, node.batch()
+        self.label, self.neighbors = node.label, node.neighbors
+        self.hears_source = node.source_weight > 0
+        self.steps = self.lost = self.malformed = self.late = 0
 
     @property
     def message(self) -> Array:
-        """What to send to the nodes that hear this one: ``n (n + p + 4)`` floats."""
-        return self._state[: self._batch.layout.width].copy()
+        """What to send to the nodes that hear this one: a vector of floats, of constant length."""
+        return self._state[: self._batch.equations.sent.length].copy()
 
     @property
     def estimate(self) -> Array:
         """The estimate of the source's state at the coming sample, shape (n,)."""
-        return self._state[: self._description.model.nstates].copy()
+        return self._state[: self._setting.model.nstates].copy()
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of its error, shape (n,), under a law that has error bars."""
+        return self._report("std")
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of its error under `KalmanLaw`, shape (n, n)."""
+        return self._report("covariances")
 
     @property
     def parameters(self) -> Array:
         """The node's ``[Â B̂]``, shape (n, n + p)."""
-        return self._batch.nodes.nominal + self._theta(self._state)
+        return self._report("parameters")
+
+    @property
+    def coefficients(self) -> Array:
+        """Its values for the model's coefficients, in the order of `uncertainty`."""
+        return self._report("coefficients")
+
+    def compile(self) -> None:
+        """Compile the node's step now, so that all steps are quick. Call it before a timed loop."""
+        self._batch.compile()
 
     def step(
         self,
@@ -126,73 +119,110 @@ class SensorNode:
         Parameters
         ----------
         messages : dict
-            Each neighbour's `message` from before its own step of this sample, by label. One that
-            is absent, None or malformed is lost. Those of other nodes are ignored.
+            Each neighbour's `message`, by label. One that is absent, None or malformed is lost, and
+            those of other nodes are ignored. Under `CooperativeLaw` it must be from before that
+            neighbour's own step of this sample. Under the other laws it knows its sample, so it may
+            come late, twice or out of order.
         u : array_like, shape (p,)
             The source's input.
-        y : array_like, shape (n,), optional
-            The source's state, or None if it was not heard. A channel that is not finite is
+        y : array_like, shape (r,), optional
+            The node's own reading, or None if there was none. A channel that is not finite is
             missing. A node that does not hear the source ignores it.
         """
         if not isinstance(messages, Mapping):
             raise TypeError("messages must be a dict {neighbour's label: its message}, or {}")
-        n, p = self._description.model.B.shape
-        u = np.atleast_1d(real_array("u", () if u is None else u))
-        shaped("u", u, (p,), (p, 1), meaning="a value for each input")
-        reading = np.full(n, np.nan)
-        if self.hears_source and y is not None:
-            given = np.atleast_1d(real_array("y", y, finite=False))
-            reading[:] = shaped("y", given, (n,), (n, 1), meaning="a value for each state").flat
-            reading[~(np.abs(reading) < CEILING)] = np.nan
-        X, loss, malformed = self._batch.tables(self._state)[0], self._batch.nodes.loss, 0
+        u, y = self._inputs(u), self._reading(y)
+        X, loss = self._batch.tables(self._state)[0], self._batch.frame.conditions.loss
+        malformed = late = 0
         for k, neighbor in enumerate(self.neighbors):
-            message = self._decode(messages.get(neighbor))
-            X[1 + k], loss[k] = (0.0, 1.0) if message is None else (message, 0.0)
-            malformed += message is None and messages.get(neighbor) is not None
-        new = self._batch.evaluate(self._state, u.ravel(), reading)
-        if not np.isfinite(new).all():
-            raise overflow(self.label, (self.steps + 1) * self._description.model.dt)
-        self._state, self.steps, self.malformed = new, self.steps + 1, self.malformed + malformed
-        self.lost += int(loss.sum()) + bool(self.hears_source and np.isnan(reading).all())
+            given = messages.get(neighbor)
+            message = None if given is None else self._decode(given)
+            usable = message is not None and self._is_timely(message)
+            X[1 + k, : self._batch.equations.sent.length], loss[k] = (
+                message if usable else 0,
+                not usable,
+            )
+            malformed += given is not None and message is None
+            late += message is not None and not usable
+        self._state = self._advance(u, y)
+        self.steps, self.malformed, self.late = (
+            self.steps + 1,
+            self.malformed + malformed,
+            self.late + late,
+        )
+        self.lost += int(loss.sum()) + bool(self.hears_source and np.isnan(y).all())
+
+    def _inputs(self, u: ArrayLike | None) -> Array:
+        u, p = np.atleast_1d(real_array("u", () if u is None else u)), self._batch.inputs
+        shaped("u", u, (p,), (p, 1), meaning="a value for each input")
+        if np.abs(u).max(initial=0) > CEILING:
+            raise ValueError(f"u exceeds {CEILING:g}; step again with the input's last good value")
+        return u.ravel()
+
+    def _reading(self, y: ArrayLike | None) -> Array:
+        r = self._batch.readings
+        if y is None or not self.hears_source:
+            return np.full(r, np.nan)
+        y = np.atleast_1d(real_array("y", y, finite=False))
+        y = shaped("y", y, (r,), (r, 1), meaning="a value for each channel").ravel()
+        return np.where(np.abs(y) < CEILING, y, np.nan)
 
     def _decode(self, message: Any) -> Array | None:
-        """Return `message` if a node of this network could have sent it."""
+        """Return `message` as floats, if a node of this network could have sent it."""
         try:
             values = np.asarray(message)
         except (TypeError, ValueError):
             return None
-        if values.dtype.kind not in "fiu" or values.shape != (self._batch.layout.width,):
+        if values.dtype.kind not in "fiu" or np.ma.is_masked(message):
             return None
-        values, model = values.astype(float), self._description.model
-        n, slack = model.nstates, 1 + 1e-6  # lets single precision through
-        if not (np.abs(values) < CEILING).all() or np.abs(values[-n:]).max() > slack:
-            return None
-        theta = self._theta(values)
-        for part, bound in ((theta[:, :n], model.a_bound), (theta[:, n:], model.b_bound)):
-            if np.linalg.norm(part) > bound and np.linalg.norm(part, 2) > bound * slack:
-                return None
-        return values
+        values = values.astype(float)
+        return values if self._description.could_send(values) else None
 
-    def _theta(self, row: Array) -> Array:
-        n, q = self._batch.nodes.nominal.shape
-        return row[n : n + n * q].reshape(n, q)
+    def _is_timely(self, message: Array) -> bool:
+        equations = self._batch.equations
+        if not equations.max_age:
+            return True
+        age = self.steps - message[equations.sent.slices["sample"]].item()
+        return age.is_integer() and 0 <= age <= equations.max_age
+
+    def _advance(self, u: Array, y: Array) -> Array:
+        """Return the next state. If what the node has learnt overflows, it forgets that."""
+        new = self._batch.evaluate(self._state, u, y, wait=False)
+        if not np.isfinite(new).all():
+            fresh, sent = self._state.copy(), self._batch.equations.sent.length
+            X, Z = self._batch.tables(fresh)
+            X[0, sent:], Z[:] = 0, 0
+            new = self._batch.evaluate(fresh, u, y, wait=False)
+            if not np.isfinite(new).all():
+                raise overflow(self.label, (self.steps + 1) * self._setting.model.dt)
+            warnings.warn(
+                f"node {self.label!r} overflowed at step {self.steps}, and learns the source anew; "
+                "look for a wild value in its recent inputs and readings",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return new
+
+    def _report(self, quantity: str) -> Array:
+        return np.array(
+            self._setting.report(quantity, self._batch.equations.row.unpack(self._state))
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the node, with its state and counts, as versioned JSON."""
-        row, identifier = self.message, self._batch.tables(self._state)[1].ravel()
-        counts = {"steps": self.steps, "lost": self.lost, "malformed": self.malformed}
-        write_node(path, self._description, row, identifier, counts)
+        X, Z = self._batch.tables(self._state)
+        counts = {name: getattr(self, name) for name in COUNTS}
+        write_node(path, SavedNode(self._description, X[0], Z.ravel(), counts))
 
     @classmethod
     def load(cls, path: PathLike) -> SensorNode:
         """Read a node that `save` wrote. It goes on exactly as the saved one would have."""
-        description, row, identifier, counts = read_node(path)
-        node = cls.__new__(cls)
-        node._set_up(description)
+        saved, node = read_node(path), cls.__new__(cls)
+        node._set_up(saved.description)
         node._state = np.zeros(node._batch.size)
         X, Z = node._batch.tables(node._state)
-        X[0], Z[:] = row, identifier.reshape(Z.shape)
-        vars(node).update(counts)
+        X[0], Z[:] = saved.row, saved.identifier.reshape(Z.shape)
+        vars(node).update(saved.counts)
         return node
 
     def __repr__(self) -> str:

@@ -11,8 +11,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._checks import Array
 from ..batch import Batch
+from ..simulation.discrete import Limits, Stepper, make_tape
 from ..simulation.faults import Faults
-from ..simulation.run import Run, runaway_limit
+from ..simulation.run import Run, empty_record
 
 Index = NDArray[Any]
 
@@ -26,13 +27,21 @@ class Shard:
     faults: Faults | None
     u: Array
     y: Array
-    limit: float
+    depth: int
+    limits: Limits
     members: Index  # positions in the graph
     send: dict[int, Index]  # the rows that each other process hears
     receive: dict[int, Index]  # the rows that come from each
     samples: Index  # what to record: these samples,
     kept: Index  # of these rows,
-    columns: int  # and this much of each
+    fields: tuple[str, ...]  # and these fields
+
+    def stepper(self) -> Stepper:
+        """Allocate the shard's tape and record."""
+        row = self.batch.equations.row
+        record = empty_record(len(self.u), self.samples, self.kept, row, self.fields)
+        tape = make_tape(self.state, self.u, self.y, self.depth)
+        return Stepper(self.batch, self.faults, tape, record, self.limits)
 
 
 def owners(adjacency: sparse.csr_array, parts: int) -> Index:
@@ -43,12 +52,12 @@ def owners(adjacency: sparse.csr_array, parts: int) -> Index:
     return owner
 
 
-def shards(run: Run, y: Array, columns: int, owner: Index) -> Iterator[Shard]:
+def shards(run: Run, fields: tuple[str, ...], owner: Index) -> Iterator[Shard]:
     """Yield the shard of each part in turn."""
     adjacency, selection = run.net.graph.adjacency, run.selection
     hearer = np.repeat(owner, np.diff(adjacency.indptr))  # each link's
     cut = np.flatnonzero(hearer != owner[adjacency.indices])
-    limit = runaway_limit(run.u, y, run.estimates)
+    signals = (run.u, run.y, run.depth, Limits.of(run))
     for part in range(owner.max() + 1):
         members = np.flatnonzero(owner == part)
         batch, state = run.batch(members)
@@ -68,5 +77,5 @@ def shards(run: Run, y: Array, columns: int, owner: Index) -> Iterator[Shard]:
             np.append(np.flatnonzero(hearer == part), adjacency.nnz + members)
         )
         kept = np.searchsorted(members, selection.kept[owner[selection.kept] == part])
-        recorded = (selection.samples, kept, columns)
-        yield Shard(batch, state, faults, run.u, y, limit, members, send, receive, *recorded)
+        recorded = (selection.samples, kept, fields)
+        yield Shard(batch, state, faults, *signals, members, send, receive, *recorded)

@@ -1,109 +1,167 @@
 """The file that holds a live node. The guide to deployment describes the format."""
 
+import dataclasses
 import json
-import math
 import numbers
 from collections.abc import Hashable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, count, positive, real_array, shaped, square
+from .._checks import Array, count, listing, positive, real_array, shaped
 from .._files import PathLike, replacing
-from ..laws import cooperative_discrete
+from ..kernels import Layout
+from ..laws import Law, Setting
+from ..laws.base import law_named
 from ..model import SourceModel
+from ..network import observers
+from ..sensor import Sensing, Sensor
+from .description import NodeDescription, ranges
+from .migration import from_version_1
 
-FORMAT, VERSION = "ctrl_dae.SensorNode", 1
-
-
-@dataclass(frozen=True)
-class NodeDescription:
-    """All that a node needs to know of its network."""
-
-    label: Hashable
-    neighbors: tuple[Hashable, ...]
-    weights: Array
-    source_weight: float
-    model: SourceModel
-    observer_matrix: Array
-    memory: float
+FORMAT, VERSION = "ctrl_dae.SensorNode", 2
+COUNTS = ("steps", "lost", "malformed", "late")
 
 
-def write_node(
-    path: PathLike, node: NodeDescription, row: Array, identifier: Array, counts: dict[str, int]
-) -> None:
+class SavedNode(NamedTuple):
+    """What a file holds."""
+
+    description: NodeDescription
+    row: Array
+    identifier: Array  # empty if the node has none
+    counts: dict[str, int]
+
+
+def write_node(path: PathLike, saved: SavedNode) -> None:
     """Write a node. JSON's numbers keep every bit of a float."""
-    model = node.model
-    content = {
-        "format": FORMAT,
-        "version": VERSION,
-        "label": _to_json(node.label),
-        "neighbors": _to_json(node.neighbors),
-        "weights": node.weights.tolist(),
-        "source_weight": node.source_weight,
-        "A": model.A.tolist(),
-        "B": model.B.tolist(),
-        "a_bound": None if math.isinf(model.a_bound) else model.a_bound,
-        "b_bound": None if math.isinf(model.b_bound) else model.b_bound,
-        "dt": model.dt,
-        "observer_matrix": node.observer_matrix.tolist(),
-        "memory": node.memory,
-        "message": row.tolist(),
-        "identifier": identifier.tolist(),
-        **counts,
-    }
-    text = json.dumps(content, allow_nan=False)
+    text = json.dumps(_content(saved), allow_nan=False)
     with replacing(path) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
 
 
-def read_node(path: PathLike) -> tuple[NodeDescription, Array, Array, dict[str, int]]:
-    """Read and check what `write_node` wrote."""
+def read_node(path: PathLike) -> SavedNode:
+    """Read what `write_node` wrote, in any release so far, with the constructor's checks."""
     try:
         content = json.loads(Path(path).read_bytes())
     except (ValueError, RecursionError):
         content = None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f"{path} is not a whole file from SensorNode.save; restore it from a copy")
-    if content.get("version") != VERSION:
+    if content.get("version") not in (1, VERSION):
         raise ValueError(
-            f"{path} has format version {content.get('version')!r}, and this release reads version "
-            f"{VERSION}; upgrade ctrl_dae"
+            f"{path} has format version {content.get('version')!r}, and this release reads "
+            f"versions up to {VERSION}; upgrade ctrl_dae"
         )
     try:
-        return _parse(content)
-    except (KeyError, TypeError, ValueError) as error:
+        return _parse(from_version_1(content) if content["version"] == 1 else content)
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged ({cause}); restore it from a copy") from None
 
 
-def _parse(content: dict[str, Any]) -> tuple[NodeDescription, Array, Array, dict[str, int]]:
-    def vector(name: str, length: int) -> Array:
-        return shaped(name, real_array(name, content[name]), (length,), meaning="to fit the rest")
+def _content(saved: SavedNode) -> dict[str, Any]:
+    node, setting = saved.description, saved.description.setting
+    equations, sensors = setting.equations, setting.sensing.kinds
+    identifier = equations.identifier_row.unpack(saved.identifier) if len(saved.identifier) else {}
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "label": _to_json(node.label),
+        "neighbors": _to_json(node.neighbors),
+        "weights": node.weights.tolist(),
+        "source_weight": node.source_weight,
+        "model": setting.model._to_dict(),
+        "law": describe_law(setting.law),
+        "observer_matrix": setting.observers[0].tolist(),
+        "sensor": _lists({"C": sensors[0].C, "noise": sensors[0].noise}) if sensors else None,
+        "facts": _lists(setting.facts),
+        "state": _lists(equations.row.unpack(saved.row)),
+        "identifier": _lists(identifier),
+        **saved.counts,
+    }
 
-    bounds = [
-        math.inf if content[name] is None else content[name] for name in ("a_bound", "b_bound")
-    ]
-    model = SourceModel(content["A"], content["B"], bounds[0], bounds[1], content["dt"])
-    neighbors = tuple(map(_from_json, content["neighbors"]))
-    weights = vector("weights", len(set(neighbors)))
+
+def describe_law(law: Any) -> dict[str, Any]:
+    """Return a law's name and settings."""
+    kind = next(kind for kind in type(law).__mro__ if "equations" in vars(kind))
+    settings = {field.name: getattr(law, field.name) for field in dataclasses.fields(kind)}
+    return {"name": kind.__name__, "settings": settings}
+
+
+def _parse(content: dict[str, Any]) -> SavedNode:
+    node = _description(content)
+    equations = node.setting.equations
+    row = _vector("state", content["state"], equations.row)
+    kept = equations.identifier_row if node.source_weight > 0 else Layout(None, None)
+    counts = {name: count(name, content[name], 0) for name in COUNTS}
+    saved = SavedNode(node, row, _vector("identifier", content["identifier"], kept), counts)
+    if unknown := [key for key in content if key not in _content(saved)]:
+        raise ValueError(f"it has the unknown keys {listing(unknown)}")
+    message = equations.sent.unpack(row)
+    if not node.setting.law.plausible(node.setting, message):
+        raise ValueError("its state is not one that the law can reach")
+    if equations.max_age and message["sample"][0] != counts["steps"]:
+        raise ValueError("its state is of another sample than its count of steps")
+    return saved
+
+
+def _description(content: dict[str, Any]) -> NodeDescription:
+    label, neighbors = _from_json(content["label"]), _from_json(content["neighbors"])
+    if not isinstance(neighbors, tuple) or len({label, *neighbors}) != 1 + len(neighbors):
+        raise ValueError("neighbors must list other nodes, each once")
+    weights = real_array("weights", content["weights"])
+    shaped("weights", weights, (len(neighbors),), meaning="one for each neighbour")
     source_weight = positive("source_weight", content["source_weight"], zero=True)
-    if len(weights) != len(neighbors) or (weights <= 0).any():
-        raise ValueError("each neighbour must be listed once, with a positive weight")
-    if not np.isclose(weights.sum() + source_weight, 1):
-        raise ValueError("the weights must sum to one")
-    H = square("observer_matrix", content["observer_matrix"], model.nstates)
-    memory, (n, p) = positive("memory", content["memory"]), model.B.shape
-    node = NodeDescription(
-        _from_json(content["label"]), neighbors, weights, source_weight, model, H, memory
+    if (weights <= 0).any() or not np.isclose(weights.sum() + source_weight, 1):
+        raise ValueError("the weights must be positive, and sum to one")
+    model, law = SourceModel._from_dict(content["model"]), _law(content["law"])
+    sensors = (Sensor(**content["sensor"]),) if source_weight > 0 else ()
+    if any(sensor.C.shape[1] != model.nstates for sensor in sensors):
+        raise ValueError("the sensor does not fit the model")
+    setting = Setting(
+        law,
+        model,
+        observers(law, model, content["observer_matrix"], (label,)),
+        Sensing(sensors, np.array([len(sensors) - 1], dtype=np.int32), shared=False),
+        {name: real_array(name, fact) for name, fact in content["facts"].items()},
+        graph=None,
     )
-    equations = cooperative_discrete.equations(n, p, memory, *bounds)
-    row = vector("message", equations.width(n, p))
-    identifier = vector("identifier", equations.identifier * (source_weight > 0))
-    counts = {name: count(name, content[name], 0) for name in ("steps", "lost", "malformed")}
-    return node, row, identifier, counts
+    node = NodeDescription(label, neighbors, weights, source_weight, setting)
+    law.check(setting)
+    return node
+
+
+def _law(content: dict[str, Any]) -> Law:
+    if (kind := law_named(content["name"])) is None:
+        raise ValueError(f"this release has no law named {content['name']!r}")
+    return kind(**content["settings"])
+
+
+def _vector(name: str, fields: dict[str, Any], layout: Layout) -> Array:
+    """Put named fields back into one vector."""
+    if fields.keys() != layout.fields.keys():
+        raise ValueError(f"{name} must have the fields {', '.join(layout.fields) or 'none'}")
+    parts = [np.zeros(0)]
+    for key, shape in layout.shapes.items():
+        values = real_array(key, fields[key])
+        if values.size or np.prod(shape):  # JSON keeps no shape of an empty array
+            parts.append(shaped(key, values, shape, meaning="to fit the rest").ravel())
+    vector, (low, high) = np.concatenate(parts), ranges(layout)
+    if not ((low <= vector) & (vector <= high)).all():
+        raise ValueError(f"{name} has a value outside its range")
+    return vector
+
+
+def _lists(arrays: Any) -> dict[str, Any]:
+    return {name: array.tolist() for name, array in arrays.items()}
 
 
 def _to_json(label: Any) -> Any:
@@ -119,4 +177,8 @@ def _to_json(label: Any) -> Any:
 
 
 def _from_json(label: Any) -> Hashable:
-    return tuple(map(_from_json, label)) if isinstance(label, list) else label
+    if isinstance(label, list):
+        return tuple(map(_from_json, label))
+    if not isinstance(label, str | int | float) or label != label:
+        raise ValueError(f"the label {label!r} is not a string, a number or a list of them")
+    return label

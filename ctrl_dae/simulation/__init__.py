@@ -1,6 +1,6 @@
 """Simulate a network, or replay measurements through it."""
 
 from .response import NetworkResponse
-from .simulate import network_response
+from .simulate import make_run, network_response
 
-__all__ = ["NetworkResponse", "network_response"]
+__all__ = ["NetworkResponse", "make_run", "network_response"]

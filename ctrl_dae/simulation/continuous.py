@@ -7,19 +7,19 @@ and never finer than the rounding that they inherit from the signals.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import RK45
 
-from .._checks import Array
-from .._jit import compiled, kernel, large_kernel, scratch, summing_kernel, thin_kernel
-from ..batch import Layout, evaluate
-from ..laws.observer import Nodes
-from ..source import linear_source
-from .run import CEILING, RUNAWAY, Failure, Record, Run, diverged
-from .stepping import SPAN, Solver, corners, owner, stiff
+from .._checks import CEILING, Array
+from ..batch import Batch, Frame, Part, evaluate
+from ..kernels import kernel, large_kernel, scratch, standard, summing_kernel, unpin
+from .failure import ABSURD, RUNAWAY, absurd_limit, diverged, peak, stiff, warn_absurd
+from .plant import linear_source
+from .run import Outcome, Record, Run
+from .stepping import SPAN, Solver, corners, longest_step, owner
 
 _STAGES = np.vstack([np.pad(RK45.A, ((0, 0), (0, 2))), np.append(RK45.B, 0)])
 _TIMES, _ERROR, _DENSE = np.append(RK45.C, 1), np.array(RK45.E), np.array(RK45.P)
@@ -30,12 +30,14 @@ CHUNK = 3_000_000
 class Problem(NamedTuple):
     time: Array  # (T,), from 0
     drive: Array  # (T, ·): [u, d] if the source is simulated, else [u, y]
+    inputs: int  # the length of u
     source: Array  # its matrix M, or an empty one
     corners: NDArray[np.int64]
     rtol: float
     atol: float
     max_step: float
-    floors: Array  # the least `size` of the last extras, relative to the estimate
+    noisy: NDArray[np.int64]  # where the fields that magnify rounding start in a row
+    floors: Array  # their least `size`, relative to the estimate
 
 
 class Work(NamedTuple):
@@ -54,63 +56,87 @@ class Clock(NamedTuple):
     sample: int  # the first that is not yet recorded
     corner: int  # the first that is not yet passed
     peak: float  # the largest signal so far
-    runaway: int  # the entry that diverged, or −1
+    wild: int  # the entry that the next step would take past its limit, or −1
 
 
 def simulate_continuous(
-    run: Run, solver: Solver, record: Record, report: Callable[[int], object]
-) -> tuple[Array, Failure | None]:
-    """Fill `record` for measurements or a linear source; return y, and any failure."""
+    run: Run, solver: Solver, record: Record, report: Callable[[int], object], warn: bool
+) -> Outcome:
+    """Fill `record` for measurements or a linear source."""
     batch, x = run.batch()
-    time, n = run.time - run.time[0], run.net.model.nstates
-    y = np.zeros((len(time), n)) if run.y is None else run.y
-    if run.y is None:
-        x = np.append(x, run.initial_source)
-    drive = np.hstack([run.u, run.d if run.y is None else y])
-    source = np.zeros((0, 0)) if run.matrix is None else run.matrix
-    tolerances = (float(solver.rtol), float(solver.atol), batch.equations.max_step)
-    floors = 1e-13 / solver.rtol * np.array(batch.equations.magnification)
-    problem = Problem(time, drive, source, corners(time, drive, solver.rtol), *tolerances, floors)
+    problem, work = _set_up(run, solver, batch, x)
+    time, states = problem.time, (run.start["estimates"], work.x[batch.size :], work.y)
+    largest = max(peak(problem.drive), absurd_limit(run.net, run.u, *states) / ABSURD)
+    clock, ratio = Clock(0.0, 1e-6 * time[-1], 0, 0, largest, -1), ABSURD if warn else RUNAWAY
+    cost = len(work.x) + (batch.equations.coupling.cost if batch.equations.coupling else 0)
+    chunk, steps = min(max(1, CHUNK // (cost + 100)), solver.max_steps or CHUNK), 0
+    while True:
+        arguments = (batch.frame, problem, work, record, clock, ratio, chunk)
+        clock = Clock(*batch.program(_integrate)(*arguments, ahead=np.inf, stack=batch.stack))
+        t, steps = run.time[0] + clock.t, steps + chunk * (clock.wild < 0)
+        if clock.wild >= 0:
+            if ratio == RUNAWAY or (node := owner(batch, clock.wild)) is None:
+                failure = diverged(clock.sample, t + clock.step, owner(batch, clock.wild))
+                return Outcome(work.y, failure)
+            warn_absurd(run.net, t + clock.step, node)
+            ratio = RUNAWAY
+        if clock.sample == len(time):
+            return Outcome(work.y)
+        stalled = clock.t + clock.step == clock.t
+        if stalled or solver.exhausted(steps, clock.t / time[-1], batch, time, cost):
+            node = owner(batch, int(work.error.argmax()))
+            return Outcome(work.y, stiff(clock.sample, t, node, clock.step))
+        report(clock.sample)
+
+
+def _set_up(run: Run, solver: Solver, batch: Batch, x: Array) -> tuple[Problem, Work]:
+    time, n, row = run.time - run.time[0], run.net.model.nstates, batch.equations.row
+    if run.plant is None:
+        y, drive, source = run.y, np.hstack([run.u, run.y]), np.zeros((0, 0))
+    else:
+        y, drive, source = np.zeros((len(time), n)), run.plant.drive, run.plant.matrix
+        x = np.append(x, run.plant.initial)
+    orders = {name: spec.derivative for name, spec in row.fields.items() if spec.derivative}
+    problem = Problem(
+        time,
+        drive,
+        batch.inputs,
+        source,
+        corners(time, drive, solver.rtol),
+        float(solver.rtol),
+        float(solver.atol),
+        longest_step(batch),
+        noisy=np.array([row.slices[name].start for name in orders], dtype=np.int64),
+        floors=1e-13 / solver.rtol * batch.equations.rate ** np.array([*orders.values()], float),
+    )
     lasting = np.zeros(len(x))
     lasting[: batch.size] = 1
     batch.tables(lasting[: batch.size])[0][:, :n] = 0
     work = Work(x, x.copy(), np.zeros((7, len(x))), np.zeros(len(x)), np.abs(x), lasting, y)
-    peak = max(np.abs(part).max(initial=0) for part in (drive, run.estimates, run.initial_source))
-    clock = Clock(0.0, 1e-6 * time[-1], 0, 0, float(peak), -1)
-    arguments = (batch.equations.kernels, batch.nodes, batch.layout, problem, work, record)
-    cost = len(x) + batch.equations.shared_cost
-    chunk, steps = min(max(1, CHUNK // (cost + 100)), solver.max_steps or CHUNK), 0
-    while True:
-        clock, steps = Clock(*compiled(_integrate)(*arguments, clock, chunk)), steps + chunk
-        t = run.time[0] + clock.t
-        if clock.runaway >= 0:
-            return y, diverged(clock.sample, t, owner(batch, clock.runaway))
-        if clock.sample == len(time):
-            return y, None
-        stalled = clock.t + clock.step == clock.t
-        if stalled or solver.exhausted(steps, clock.t / time[-1], batch, time, cost):
-            return y, stiff(clock.sample, t, owner(batch, int(work.error.argmax())), clock.step)
-        report(clock.sample)
+    return standard(problem), standard(work)
 
 
 @kernel
 def _integrate(
-    law: Any,
-    nodes: Nodes,
-    layout: Layout,
+    frame: Frame,
     problem: Problem,
     work: Work,
     record: Record,
     clock: Clock,
+    ratio: float,
     attempts: int,
 ) -> tuple[float, float, int, int, float, int]:
-    """Return the clock as a plain tuple: numba crashes if Ctrl-C comes as it builds a named one."""
-    t, step, sample, corner, peak, _ = clock
+    """Step until an estimate would be `ratio` times the largest signal, or `attempts` are used.
+
+    Return the clock as a plain tuple: numba crashes if Ctrl-C comes as it builds a named one.
+    """
+    t, step, sample, corner, largest, _ = clock
     time, x, trial, slopes = problem.time, work.x, work.trial, work.slopes
-    n, simulated, drive = len(nodes.states), len(problem.source), scratch(problem.drive.shape[1])
+    n, (rows, width, _, _) = unpin(frame.size).n, frame.tables
+    drive = scratch(problem.drive.shape[1])
     if sample == 0:
-        _store(layout, problem, work, record, 0, 0.0, 0.0)
-        sample = 1
+        _store(width, problem, work, record, sample, 0.0, 0.0)
+        sample += 1
     for attempt in range(attempts):
         if sample == len(time):
             break
@@ -120,9 +146,8 @@ def _integrate(
         h = remaining / pieces
         for s in range(1 if attempt else 0, 7):
             _combine(x, 1.0, h, _STAGES[s], slopes, trial)
-            _derivative(
-                law, nodes, layout, problem, t + _TIMES[s] * h, sample, drive, trial, slopes[s]
-            )
+            _interpolate_drive(problem, t + _TIMES[s] * h, sample, drive)
+            _derivative(frame, problem, work, drive, slopes[s])
         _combine(x, 0.0, h, _ERROR, slopes, work.error)
         error = _relative_error(problem, work)
         factor = min(5.0, max(0.2, 0.9 * error**-0.2))
@@ -131,53 +156,45 @@ def _integrate(
             continue
         step = max(h * factor, step if factor > 1 else 0.0)
         end = time[problem.corners[corner]] if pieces == 1 else t + h
-        for k in range(len(x) - simulated, len(x)):
-            peak = max(peak, abs(trial[k]))
-            if peak > CEILING:
-                return end, step, sample, corner, peak, k
-        for i in range(layout.rows):
-            for k in range(i * layout.width, i * layout.width + n):
-                if abs(trial[k]) > RUNAWAY * peak:
-                    return end, step, sample, corner, peak, k
+        for k in range(len(x) - len(problem.source), len(x)):
+            largest = max(largest, abs(trial[k]))
+            if largest > CEILING:
+                return t, h, sample, corner, largest, k
+        for i in range(rows):
+            for k in range(i * width, i * width + n):
+                if abs(trial[k]) > ratio * largest:
+                    return t, h, sample, corner, largest, k
                 for j in range(len(problem.floors)):
-                    extra = np.uint64(k + layout.width - n * (len(problem.floors) - j))
-                    work.size[extra] = max(work.size[extra], problem.floors[j] * abs(trial[k]))
+                    entry = np.uint64(k + problem.noisy[j])
+                    work.size[entry] = max(work.size[entry], problem.floors[j] * abs(trial[k]))
         while sample < len(time) and time[sample] <= end:
-            _store(layout, problem, work, record, sample, h, (time[sample] - t) / h)
+            _store(width, problem, work, record, sample, h, (time[sample] - t) / h)
             sample += 1
         t, corner = end, corner + (pieces == 1)
         for k in range(len(x)):
             x[k], slopes[0, k] = trial[k], slopes[6, k]
             work.size[k] = max(work.lasting[k] * work.size[k], abs(trial[k]))
-    return t, step, sample, corner, peak, -1
+    return t, step, sample, corner, largest, -1
 
 
-@thin_kernel
-def _derivative(
-    law: Any,
-    nodes: Nodes,
-    layout: Layout,
-    problem: Problem,
-    t: float,
-    sample: int,
-    drive: Array,
-    x: Array,
-    slope: Array,
-) -> None:
-    """Evaluate at time `t`, which lies no earlier than the interval that ends at `sample`.
-
-    `drive` receives the interpolated signals.
-    """
+@kernel
+def _interpolate_drive(problem: Problem, t: float, sample: int, drive: Array) -> None:
+    """Write the signals at time `t`, no earlier than the interval that ends at `sample`."""
     time, samples = problem.time, problem.drive
     while sample < len(time) - 1 and time[sample] < t:
         sample += 1
     fraction = (t - time[sample - 1]) / (time[sample] - time[sample - 1])
     for k in range(len(drive)):
         drive[k] = samples[sample - 1, k] + fraction * (samples[sample, k] - samples[sample - 1, k])
-    n, at = len(nodes.states), len(x) - len(problem.source)
-    y = x[at:] if len(problem.source) else drive[len(drive) - n :]
+
+
+@kernel
+def _derivative(frame: Frame, problem: Problem, work: Work, drive: Array, slope: Array) -> None:
+    """Evaluate the source, if it is simulated, and the network, at `work.trial`."""
+    x, u, at = work.trial, drive[: problem.inputs], len(slope) - len(problem.source)
+    y = x[at:] if len(problem.source) else drive[problem.inputs :]
     linear_source(problem.source, y, drive, slope[at:])
-    evaluate(law, nodes, layout, x, drive, y, 0, True, 0, layout.rows, slope)
+    evaluate(frame, work.slopes, x, u, y, 0, Part(True, 0, frame.tables.rows), np.inf, slope)
 
 
 @summing_kernel
@@ -211,7 +228,7 @@ def _relative_error(problem: Problem, work: Work) -> float:
 
 @large_kernel
 def _store(
-    layout: Layout, problem: Problem, work: Work, record: Record, sample: int, h: float, at: float
+    width: int, problem: Problem, work: Work, record: Record, sample: int, h: float, at: float
 ) -> None:
     """Record `sample`, which lies the fraction `at` into a step of length `h`."""
     weights = scratch(7)
@@ -225,7 +242,9 @@ def _store(
         data = record.data[record.slot[sample]]
         for r in range(len(data)):
             for c in range(data.shape[1]):
-                data[r, c] = _interpolate(work, weights, record.nodes[r] * layout.width + c)
+                data[r, c] = _interpolate(
+                    work, weights, record.nodes[r] * width + record.columns[c]
+                )
 
 
 @kernel

@@ -1,171 +1,218 @@
 """Step a network through discrete time."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
-from .._jit import compiled, kernel, matrix, thread_count
-from ..batch import Batch, Layout, evaluate
-from ..laws.observer import Nodes
-from ..source import linear_source
+from ..batch import Batch, Frame, Part, evaluate
+from ..kernels import kernel, matrix, standard, thread_count, unpin
+from .failure import absurd_limit, diverged, runaway_limit, warn_absurd
 from .faults import Faults
-from .run import CEILING, Failure, Record, Run, diverged, runaway_limit
+from .run import Outcome, Record, Run
 
 #: Numbers of state updated between two returns to Python, where Ctrl-C is seen: about 50 ms.
 CHUNK = 20_000_000
 #: A thread needs this many numbers of state to outweigh handing it work at every step.
 PER_THREAD = 100_000
+#: Samples between two returns while the kernels run uncompiled.
+TRIAL = 4
+#: Numbers of the final state that are always worth keeping.
+FINAL = 2**20
 
 
 class Tape(NamedTuple):
-    """The signals of a run, and its state at even and at odd samples."""
+    """The signals of a run, and its latest states.
+
+    That of sample k is row k, modulo their number, but for the private fields: those are in row 0.
+    """
 
     u: Array  # (T, p)
-    y: Array  # (T, n)
-    states: Array  # (2, size)
-    limit: float
-    late: bool  # whether a sample's parameters are recorded from the next state
+    y: Array  # (T, ·)
+    states: Array  # (depth, size)
 
 
-def source_trajectory(run: Run) -> tuple[Array, Failure | None]:
-    """Return y, (T, n), up to the sample at which the source diverges, if it does."""
-    if run.y is not None:
-        return run.y, None
-    assert run.source is not None
-    y = np.empty((len(run.time), len(run.initial_source)))
-    y[0], drive = run.initial_source, np.hstack([run.u, run.d])
-    if run.matrix is not None:
-        compiled(_iterate_linear)(run.matrix, drive, y)
-    else:
-        own = run.source.ninputs or 0
-        for k, t in enumerate(run.time[:-1]):
-            y[k + 1] = run.source.dynamics(t, y[k].copy(), drive[k, :own])
-            y[k + 1] += drive[k, own:] if own < drive.shape[1] else 0
-            if not np.abs(y[k + 1]).max() < CEILING:
-                break
-    bad = np.flatnonzero(~(np.abs(y) < CEILING).all(axis=1))
-    return (y[: bad[0]], diverged(bad[0], run.time[bad[0]], None)) if len(bad) else (y, None)
+class Limits(NamedTuple):
+    """The sizes at which an estimate is absurd, and at which it has diverged."""
+
+    absurd: float
+    runaway: float
+
+    @classmethod
+    def of(cls, run: Run) -> Limits:
+        """Return the limits that suit the signals of `run`."""
+        states = (run.y, run.start["estimates"], *(() if run.truth is None else (run.truth,)))
+        runaway = runaway_limit(run.u, *states)
+        return cls(min(absurd_limit(run.net, run.u, *states), runaway), runaway)
+
+
+@dataclass
+class Stepper:
+    """A batch on its way through a run, for the simulator and for an MPI rank alike."""
+
+    batch: Batch
+    faults: Faults | None
+    tape: Tape
+    record: Record
+    limits: Limits
+    pool: ThreadPoolExecutor | None = None
+    threads: int = 1
+    absurd: tuple[int, int] | None = None  # the first sample and node to pass each limit
+    runaway: tuple[int, int] | None = None
+    final: Array | None = None  # the kept nodes' rows at the last sample, to spare a second run
+
+    def spans(self, longest: int) -> Iterator[tuple[Batch, int, int]]:
+        """Cut the samples into spans, each with the batch as its faults then make it."""
+        length, program = len(self.tape.y), self.batch.program(_steps)
+        changes = {k for k in (self.faults.changes() if self.faults else ()) if k < length}
+        for start, end in pairwise(sorted({0, max(length - 1, 0), length} | changes)):
+            batch = self.faults.apply(self.batch, start) if self.faults else self.batch
+            while start < end:
+                stop = min(start + (longest if program.compiled else min(longest, TRIAL)), end)
+                yield batch, start, stop
+                start = stop
+
+    def advance(self, batch: Batch, start: int, stop: int) -> None:
+        """Record and step the samples from `start` to `stop`, or until the batch diverges."""
+        last, limits = len(self.tape.y) - 1, self.limits
+        if start == last:
+            self._keep_final(last)
+        while self.runaway is None and start < stop:
+            limit = limits.runaway if self.absurd else limits.absurd
+            sample, node = self._sweep(batch, start, stop, limit)
+            start = sample + 1
+            if node >= 0 and sample < last:
+                if limit < limits.runaway:
+                    self.absurd = (start, node)
+                estimates = np.abs(self.rows(start)[: batch.count, : batch.equations.size.n])
+                if (wild := ~(estimates.max(axis=1) <= limits.runaway)).any():
+                    self.runaway = (start, int(wild.argmax()))
+
+    def _keep_final(self, last: int) -> None:
+        kept, row = self.record.nodes, self.batch.equations.row
+        if len(kept) * row.length <= max(FINAL, self.record.data.size // 10):
+            self.final, sent = self.rows(0)[kept], self.batch.equations.sent.length
+            self.final[:, :sent] = self.rows(last)[kept, :sent]
+
+    def _sweep(self, batch: Batch, start: int, stop: int, limit: float) -> tuple[int, int]:
+        """Spread `_steps` over the threads. Each node's arithmetic is the same on any number."""
+
+        def step(part: Part) -> tuple[int, int]:
+            bounds = np.array(part[1:], dtype=np.uint32)
+            kept = tuple(np.searchsorted(self.record.nodes, bounds).tolist())
+            arguments = (batch.frame, self.tape, self.record, (start, stop), part, kept, limit)
+            ahead = batch.ahead + (len(self.tape.y) - stop) / (stop - start)
+            program = batch.program(_steps)
+            return program(*arguments, ahead=ahead, stack=batch.stack, changes=self.tape.states)
+
+        if self.pool is None:
+            return step(Part(True, 0, batch.count))
+        if batch.frame.tables.identifiers or not batch.program(_steps).compiled:
+            step(Part(True, 0, 0))
+        cuts = (batch.count * k // self.threads for k in range(self.threads + 1))
+        first, *rest = (Part(False, *share) for share in pairwise(cuts))
+        others = [self.pool.submit(step, part) for part in rest]
+        results = [step(first), *(other.result() for other in others)]
+        return next((result for result in results if result[1] >= 0), results[0])
+
+    def rows(self, sample: int) -> Array:
+        """View the nodes' rows at one of the latest samples."""
+        return self.batch.tables(self.tape.states[sample % len(self.tape.states)])[0]
+
+
+def make_tape(state: Array, u: Array, y: Array, depth: int) -> Tape:
+    """Put `state` at sample 0 of a new tape."""
+    states = np.zeros((depth, len(state)))
+    states[0] = state
+    return standard(Tape(u, y, states))
 
 
 def simulate_discrete(
-    run: Run, record: Record, report: Callable[[int], object]
-) -> tuple[Array, Failure | None]:
-    """Fill `record`; return the source's trajectory, and the reason if the run stopped early."""
-    y, failure = source_trajectory(run)
+    run: Run, record: Record, report: Callable[[int], object], warn: bool
+) -> Outcome:
+    """Fill `record`."""
     batch, state = run.batch()
-    tape = make_tape(batch, state, run.u, y, runaway_limit(run.u, y, run.estimates))
+    tape = make_tape(state, run.u, run.y, run.depth)
     del state
-    threads = max(1, min(thread_count(), batch.size // PER_THREAD))
-    longest = 1 if threads > 1 else max(1, CHUNK // batch.size)
-    with _sweeper(threads, len(batch.nodes.slot), record) as sweep:
-        for current, start, stop in spans(batch, run.faults, len(y), longest):
-            sample, node = sweep(current, tape, start, stop)
-            if node >= 0 and sample + 1 < len(y):
-                return y, diverged(sample + 1, run.time[sample + 1], node)
-            report(stop)
-    return y, failure
+    threads = max(1, min(batch.size // PER_THREAD, batch.count))
+    threads = min(threads, thread_count()) if threads > 1 else 1
+    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
+        helpers = pool if threads > 1 else None
+        stepper = Stepper(batch, run.faults, tape, record, Limits.of(run), helpers, threads)
+        for span in stepper.spans(1 if helpers else max(1, CHUNK // batch.size)):
+            stepper.advance(*span)
+            if warn and stepper.absurd:
+                warn_absurd(run.net, run.time[stepper.absurd[0]], stepper.absurd[1])
+                warn = False
+            if stepper.runaway:
+                break
+            report(span[2])
+    return conclude_steps(run, stepper.runaway, stepper.final)
 
 
-def make_tape(batch: Batch, state: Array, u: Array, y: Array, limit: float) -> Tape:
-    """Put `state` at sample 0 of a new tape."""
-    states = np.zeros((2, len(state)))
-    states[0] = state
-    return Tape(u, y, states, limit, batch.equations.late_parameters)
-
-
-def spans(
-    batch: Batch, faults: Faults | None, length: int, longest: int
-) -> Iterator[tuple[Batch, int, int]]:
-    """Cut the samples into spans, each with the batch as its faults then make it."""
-    changes = {0, length} | {k for k in (faults.changes() if faults else ()) if k < length}
-    for begin, end in pairwise(sorted(changes)):
-        current = faults.apply(batch, begin) if faults else batch
-        for start in range(begin, end, longest):
-            yield current, start, min(start + longest, end)
-
-
-def advance(
-    batch: Batch,
-    tape: Tape,
-    record: Record,
-    start: int,
-    stop: int,
-    shared: bool = True,
-    nodes: tuple[int, int] | None = None,
-) -> tuple[int, int]:
-    """Record and step the samples from `start` to `stop`, for all nodes or a range of them.
-
-    Return the last sample stepped, and the first node whose next estimate diverged, or −1.
-    """
-    first, last = nodes or (0, len(batch.nodes.slot))
-    kept = np.searchsorted(record.nodes, np.array([first, last], dtype=np.uint32)).tolist()
-    arguments = (batch.equations.kernels, batch.nodes, batch.layout, tape, record)
-    return compiled(_steps)(*arguments, start, stop, shared, first, last, *kept)
-
-
-@contextmanager
-def _sweeper(threads: int, m: int, record: Record) -> Iterator[Callable[..., tuple[int, int]]]:
-    """Yield `advance` spread over threads. Each node's arithmetic is the same on any number."""
-    if threads == 1:
-        yield lambda batch, tape, start, stop: advance(batch, tape, record, start, stop)
-        return
-    shares = list(pairwise(m * k // threads for k in range(threads + 1)))
-
-    def sweep(batch: Batch, tape: Tape, start: int, stop: int) -> tuple[int, int]:
-        arguments = (batch, tape, record, start, stop)
-        advance(*arguments, True, (0, 0))
-        others = [pool.submit(advance, *arguments, False, share) for share in shares[1:]]
-        results = [advance(*arguments, False, shares[0]), *(other.result() for other in others)]
-        return next((result for result in results if result[1] >= 0), results[0])
-
-    with ThreadPoolExecutor(threads - 1) as pool:
-        yield sweep
+def conclude_steps(run: Run, runaway: tuple[int, int] | None, final: Array | None) -> Outcome:
+    """Return the outcome of a run in which a node diverged, or the source did, or neither."""
+    if runaway:
+        return Outcome(run.y, diverged(runaway[0], run.time[runaway[0]], runaway[1]))
+    if len(run.y) < len(run.time):
+        return Outcome(run.y, diverged(len(run.y), run.time[len(run.y)], None))
+    return Outcome(run.y, None, final)
 
 
 @kernel
 def _steps(
-    law: Any,
-    nodes: Nodes,
-    layout: Layout,
+    frame: Frame,
     tape: Tape,
     record: Record,
-    start: int,
-    stop: int,
-    shared: bool,
-    first: int,
-    last: int,
-    first_kept: int,
-    last_kept: int,
+    span: tuple[int, int],
+    part: Part,
+    kept: tuple[int, int],
+    limit: float,
 ) -> tuple[int, int]:
-    n = len(nodes.states)
-    for k in range(start, stop):
-        state, new = tape.states[k % 2], tape.states[1 - k % 2]
-        size = evaluate(
-            law, nodes, layout, state, tape.u[k], tape.y[k], k, shared, first, last, new
-        )
-        X = matrix(state, 0, layout.rows, layout.width)
-        new_X = matrix(new, 0, layout.rows, layout.width)
+    """Step and record a `part` of the batch, which holds the range `kept` of the record's nodes.
+
+    Return the last sample stepped, and the first node whose next estimate passed `limit`, or −1.
+    """
+    depth = len(tape.states)
+    for k in range(span[0], span[1]):
+        state, new = tape.states[k % depth], tape.states[(k + 1) % depth]
         if record.slot[k] >= 0:
-            data, later = record.data[record.slot[k]], new_X if tape.late else X
-            for r in range(first_kept, last_kept):
-                for c in range(n):
-                    data[r, c] = X[record.nodes[r], c]
-                for c in range(n, data.shape[1]):
-                    data[r, c] = later[record.nodes[r], c]
-        if not size <= tape.limit:
-            for i in range(first, last):
-                for c in range(n):
-                    if not abs(new_X[i, c]) <= tape.limit:
-                        return k, i
-    return stop - 1, -1
+            _store(frame, record, k, kept, state, tape.states[0], False)
+        wild = evaluate(frame, tape.states, state, tape.u[k], tape.y[k], k, part, limit, new)
+        if record.slot[k] >= 0 and len(record.late):
+            _store(frame, record, k, kept, new, tape.states[0], True)
+        if wild >= 0:
+            return k, wild
+    return span[1] - 1, -1
 
 
 @kernel
-def _iterate_linear(M: Array, drive: Array, y: Array) -> None:
-    for k in range(len(y) - 1):
-        linear_source(M, y[k], drive[k], y[k + 1])
+def _store(
+    frame: Frame,
+    record: Record,
+    k: int,
+    kept: tuple[int, int],
+    state: Array,
+    private: Array,
+    late: bool,
+) -> None:
+    """Record sample k: the `late` columns once it has been stepped, and before that all of them."""
+    (rows, width, _, _), n, data = frame.tables, unpin(frame.size).n, record.data[record.slot[k]]
+    X, P = matrix(state, 0, rows, width), matrix(private, 0, rows, width)
+    for r in range(kept[0], kept[1]):
+        i = record.nodes[r]
+        if late:
+            for c in record.late:
+                data[r, c] = P[i, record.columns[c]]
+            continue
+        for c in range(n):
+            data[r, c] = X[i, c]
+        for c in range(n, data.shape[1]):
+            column = record.columns[c]
+            data[r, c] = X[i, column] if column < frame.sent else P[i, column]

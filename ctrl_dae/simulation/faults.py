@@ -1,4 +1,4 @@
-"""Lost packets and scheduled outages.
+"""Check the faults that a user describes: lost packets, outages and delays.
 
 Links are numbered as the entries of the graph's adjacency, followed by one from the source to each
 node. An outage is a span of samples in which some links lose every packet.
@@ -14,19 +14,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array
+from .._checks import Array, count
 from ..batch import Batch
 from ..graph import SensorGraph
 
 PacketLoss = float | Mapping[tuple[Hashable, Hashable], float]
+LinkDelays = int | Mapping[tuple[Hashable, Hashable], int]
 
 
 @dataclass(frozen=True)
 class Faults:
-    """Each link's chance of loss and random stream, and when it is down."""
+    """Each link's chance of loss, its random stream, its delay, and when it is down."""
 
     loss: Array
     stream: NDArray[np.uint64]
+    delay: NDArray[np.uint32]
     outages: list[tuple[int, int, NDArray[Any]]]  # first sample, the one after the last, links
 
     def changes(self) -> set[int]:
@@ -43,23 +45,16 @@ class Faults:
     def select(self, links: NDArray[Any]) -> Faults:
         """Return the faults of the ascending `links`, numbered by their place among them."""
         outages = [(a, b, np.flatnonzero(np.isin(links, down))) for a, b, down in self.outages]
-        return Faults(self.loss[links], self.stream[links], outages)
+        return Faults(self.loss[links], self.stream[links], self.delay[links], outages)
 
     def apply(self, batch: Batch, sample: int) -> Batch:
-        """Return `batch` with the losses that hold from `sample` until the next change."""
-        loss, nodes = self.loss.copy(), batch.nodes
+        """Return `batch` with the conditions that hold from `sample` until the next change."""
+        loss = self.loss.copy()
         for start, stop, links in self.outages:
             if start <= sample < stop:
                 loss[links] = 1.0
-        count, listeners = len(nodes.weight), np.flatnonzero(nodes.source_weight)
-        source_link = np.zeros(batch.layout.identifiers, dtype=int)
-        source_link[nodes.slot[listeners]] = count + listeners
-        return batch.with_losses(
-            loss=loss[:count],
-            stream=self.stream[:count],
-            source_loss=loss[source_link],
-            source_stream=self.stream[source_link],
-        )
+        delay = self.delay if self.delay.any() else self.delay[:0]
+        return batch.under(loss=loss if loss.any() else loss[:0], stream=self.stream, delay=delay)
 
 
 def make_faults(
@@ -68,7 +63,8 @@ def make_faults(
     packet_loss: PacketLoss,
     link_outages: Iterable[Any],
     node_outages: Iterable[Any],
-    seed: Any,
+    link_delays: LinkDelays,
+    rng: np.random.Generator,
 ) -> Faults | None:
     """Check the arguments of `network_response` that describe faults; None if there are none."""
     outages = []
@@ -85,15 +81,27 @@ def make_faults(
             loss[_link("packet_loss", graph, link)] = _probability(f"packet_loss[{link!r}]", chance)
     else:
         loss = np.broadcast_to(_probability("packet_loss", packet_loss), size)
-    if not outages and not loss.any():
+    delay = _delays(graph, link_delays)
+    if not (outages or loss.any() or delay.any()):
         return None
-    try:
-        stream = np.random.default_rng(seed).integers(2**64, size=size, dtype=np.uint64)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"seed must be a non-negative integer or a Generator, not {seed!r}"
-        ) from None
-    return Faults(np.array(loss), stream, outages)
+    return Faults(np.array(loss), rng.integers(2**64, size=size, dtype=np.uint64), delay, outages)
+
+
+def _delays(graph: SensorGraph, given: Any) -> NDArray[np.uint32]:
+    links, most = graph.adjacency.nnz, 2**31
+    delay = np.zeros(links + len(graph.nodes), dtype=np.uint32)
+    if not isinstance(given, Mapping):
+        delay[:links] = min(count("link_delays, in samples,", given, 0), most)
+        return delay
+    for link, samples in given.items():
+        k = _link("link_delays", graph, link)
+        delay[k] = min(count(f"link_delays[{link!r}], in samples,", samples, 0), most)
+        if k >= links and samples:
+            raise ValueError(
+                f"link_delays names {link!r}, but a node's own sensor is never late; "
+                "delay its links to other nodes, or add delay states to the model"
+            )
+    return delay
 
 
 def _probability(name: str, value: Any) -> float:

@@ -1,72 +1,97 @@
 """Check the arguments of a simulation, and turn them into a `Run`."""
 
-from collections.abc import Iterable
+from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from .._checks import Array, instance
+from .._checks import CEILING, Array, instance
 from ..network import ObserverNetwork
-from ..source import check_source, source_matrix, source_state
-from .faults import make_faults
-from .run import CEILING, Run, select
+from .faults import Faults, make_faults
+from .plant import make_plant, read
+from .readings import check_measurements, warn_unmeasured
+from .run import Run, select
 from .signals import signal, time_grid
 
 
-def make_run(
-    net: Any,
-    timepts: Any,
-    inputs: Any,
-    *,
-    source: Any = None,
-    disturbance: Any = None,
-    measurements: Any = None,
-    initial_source: Any = None,
-    initial_estimates: Any = None,
-    initial_parameters: Any = None,
-    packet_loss: Any = 0.0,
-    link_outages: Iterable[Any] = (),
-    node_outages: Iterable[Any] = (),
-    seed: Any = None,
-    record_times: Any = None,
-    record_nodes: Any = None,
-) -> Run:
-    """Check arguments that mean what they do for `network_response`."""
+def check_request(given: SimpleNamespace) -> Run:
+    """Check the arguments of `network_response`, and draw all that is random in the run."""
+    net: ObserverNetwork = given.net
     instance("net", net, ObserverNetwork)
-    if (source is None) == (measurements is None):
+    if (given.source is None) == (given.measurements is None):
         raise ValueError("give exactly one of source= (to simulate) and measurements= (to replay)")
-    time = time_grid(timepts, net.model.dt)
-    T, n, p = len(time), net.model.nstates, net.model.ninputs
-    u = signal("inputs", inputs, p, T).T.copy()
-    d: Array = np.zeros((T, 0))
-    y = matrix = None
-    if source is not None:
-        check_source(source, net.model)
-        d = signal("disturbance", disturbance, (source.ninputs or 0) - p or n, T).T
-        matrix = source_matrix(source, p)
-    elif disturbance is not None or initial_source is not None:
+    time, sensing = time_grid(given.timepts, net.model.dt), net._setting.sensing
+    u = signal("inputs", given.inputs, net.model.ninputs, len(time)).T.copy()
+    if (np.abs(u) > CEILING).any():
+        raise ValueError(f"inputs exceed {CEILING:g}; rescale them")
+    rng = _generator(given.seed)
+    run = Run(
+        net,
+        time,
+        u,
+        sensing,
+        y=np.zeros((0, sensing.width)),
+        start=net._start(given.initial_estimates, given.initial_parameters, "initial_"),
+        selection=select(net, time, given.record_times, given.record_nodes),
+        faults=_faults(given, time, rng),
+    )
+    run = _replayed(run, given) if given.source is None else _simulated(run, given, rng)
+    if run.plant is None:
+        warn_unmeasured(net, run.sensing, run.y)
+    return run
+
+
+def _simulated(run: Run, given: SimpleNamespace, rng: np.random.Generator) -> Run:
+    if given.truth is not None:
+        raise ValueError("truth goes with measurements=; a source= is its own truth")
+    # Each noise has a stream of its own, so that one seed gives one source under any law and loss.
+    model, (process, sensors) = run.net.model, rng.spawn(2)
+    plant = make_plant(
+        given.source, model, run.time, run.u, given.disturbance, given.initial_source, process
+    )
+    if not model.dt:
+        return replace(run, plant=plant)
+    x = plant.trajectory(run.time)
+    return replace(run, y=read(run.sensing, x, sensors), truth=x)
+
+
+def _replayed(run: Run, given: SimpleNamespace) -> Run:
+    n, p = run.net.model.B.shape
+    if given.disturbance is not None or given.initial_source is not None:
         raise ValueError("disturbance and initial_source need source=; measurements include them")
-    elif inputs is None and p:
+    if given.inputs is None and p:
         raise ValueError(f"inputs is missing; give the {p} inputs that drove the measurements")
-    else:
-        y = signal("measurements", measurements, n, T, missing=True).T.copy()
-        if (np.abs(y) > CEILING).any():
-            raise ValueError(f"measurements exceed {CEILING:g}; rescale them")
-    faults = make_faults(net.graph, time, packet_loss, link_outages, node_outages, seed)
-    if not (net.model.dt and not net.law.why_not_local):
-        reason = "only CooperativeLaw in discrete time copes with missing data"
-        if faults is not None:
-            raise ValueError(
-                f"packet_loss and outages cannot be simulated here: {reason}; use that law, "
-                "with model.sample(dt) for a continuous model"
-            )
-        if y is not None and np.isnan(y).any():
-            k, channel = np.argwhere(np.isnan(y))[0]
-            raise ValueError(
-                f"measurements[{channel}, {k}] is NaN (t = {time[k]:g}), and {reason}; "
-                "use that law, or fill the gaps"
-            )
-    estimates, theta = net._initial_state(initial_estimates, initial_parameters, "initial_")
-    x0 = source_state("initial_source", initial_source, n)
-    selection = select(net, time, record_times, record_nodes)
-    return Run(net, time, u, y, source, matrix, d, x0, estimates, theta, faults, selection)
+    sensing, y = check_measurements(run.net, given.measurements, run.time)
+    if given.truth is not None:
+        run = replace(run, truth=signal("truth", given.truth, n, len(y), missing=True).T)
+    return replace(run, sensing=sensing, y=y)
+
+
+def _faults(given: SimpleNamespace, time: Array, rng: np.random.Generator) -> Faults | None:
+    net, outages = given.net, (given.link_outages, given.node_outages)
+    faults = make_faults(net.graph, time, given.packet_loss, *outages, given.link_delays, rng)
+    if faults is None:
+        return None
+    if not net._setting.live:
+        raise ValueError(
+            "packet_loss, outages and link_delays cannot be simulated here: only a local law in "
+            "discrete time copes with missing data; use one, such as CooperativeLaw, with "
+            "model.sample(dt) for a continuous model"
+        )
+    if (longest := faults.delay.max()) > (allowed := net._setting.equations.max_age):
+        remedy = "shorten them" if allowed else "use KalmanLaw or ForecastLaw, or packet_loss="
+        raise ValueError(
+            f"link_delays reach {longest} samples, but under {type(net.law).__name__} a message "
+            f"more than {allowed} samples late counts as lost; {remedy}"
+        )
+    return faults
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"seed must be a non-negative integer or a Generator, not {seed!r}"
+        ) from None

@@ -3,22 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import control as ct
 import numpy as np
 
 from .._checks import Array, listing, require_memory
 from .._draw import draw
-from ..network import ObserverNetwork
+from ..names import node_names
+from ..source import indexed
+from .comparison import compare, relay
 from .excitation import excitation
-from .run import Selection
+from .execute import Recording
+from .readings import measured_states
+from .run import Outcome, Run, Selection
 from .signals import sample_indices
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Repeat = Callable[[Run, tuple[str, ...]], tuple[Recording, Outcome]]
 
 
 class NetworkResponse:
     """What a network estimated, as returned by `network_response`. Time is the last axis.
+
+    A large run stores only the estimates and their error bars, unless asked for more. Reading
+    anything else of the nodes then runs it again.
 
     Attributes
     ----------
@@ -28,33 +41,37 @@ class NetworkResponse:
     time : ndarray, shape (T,)
     inputs : ndarray, shape (p, T)
     source_state : ndarray, shape (n, T)
-        The source's state, or the measurements. Where those are missing, it and the errors
-        that depend on it are NaN.
+        The simulated source's state, or the `truth`, or else the measurements of each state. Where
+        there are none, it and the errors that depend on it are NaN.
     """
 
     def __init__(
-        self,
-        net: ObserverNetwork,
-        time: Array,
-        u: Array,
-        y: Array,
-        selection: Selection,
-        data: Array,
-        repeat: Callable[[], Array] | None = None,
+        self, run: Run, recording: Recording, repeat: Repeat | None, final: Array | None = None
     ) -> None:
-        # `time`, `u` and `y` hold every sample. `data` is (times, kept nodes, leading columns of
-        # their rows), and `repeat` runs again for the columns after the estimate.
-        self._all, self._selection, self._data, self._repeat = (time, u, y), selection, data, repeat
-        labels, shown, samples = net.graph.nodes, selection.shown, selection.samples
-        self._rows = slice(None) if shown is None else np.searchsorted(selection.kept, shown)
-        self.net = net
+        self._run, self._recordings, self._repeat, self._final = run, [recording], repeat, final
+        labels, shown, samples = run.net.graph.nodes, run.selection.shown, run.selection.samples
+        self._rows = slice(None) if shown is None else np.searchsorted(run.selection.kept, shown)
+        self.net, self.time, self.inputs = run.net, run.time[samples], run.u[samples].T
         self.nodes = labels if shown is None else tuple(labels[i] for i in shown)
-        self.time, self.inputs, self.source_state = time[samples], u[samples].T, y[samples].T
+        self.source_state = (self._measured if run.truth is None else run.truth)[samples].T
 
     @cached_property
     def estimates(self) -> Array:
         """Each node's estimate of the source's state, shape (m, n, T)."""
-        return self._data[:, self._rows, : self.net.model.nstates].transpose(1, 2, 0)
+        return self._report("estimates")
+
+    @cached_property
+    def std(self) -> Array:
+        """The standard deviation of each estimate's error, as its node sees it, shape (m, n, T).
+
+        Under `KalmanLaw` and `ForecastLaw`. About 95% of errors lie within twice this.
+        """
+        return self._report("std")
+
+    @cached_property
+    def covariances(self) -> Array:
+        """Each node's covariance of its error under `KalmanLaw`, shape (m, n, n, T)."""
+        return self._report("covariances")
 
     @cached_property
     def tracking_error(self) -> Array:
@@ -62,42 +79,63 @@ class NetworkResponse:
         return self.estimates - self.source_state
 
     @cached_property
+    def measurements(self) -> dict[Hashable, Array]:
+        """The readings of each node that hears the source, (r, T) by label, before any loss."""
+        graph, y = self.net.graph, self._run.y[self._run.selection.samples].T
+        channels = self._run.sensing.channels
+        return {
+            graph.nodes[i]: y[slice(*channels[i])] for i in np.flatnonzero(graph.source_weights)
+        }
+
+    @cached_property
     def local_error(self) -> Array:
         """The paper's error ``xi - zi``: each estimate minus the average heard, shape (m, n, T).
 
         The average is that of the graph's weights, whether or not packets were lost.
         """
-        graph, (T, kept), n = self.net.graph, self._data.shape[:2], self.net.model.nstates
-        shown = slice(None) if self._selection.shown is None else self._selection.shown
-        x = self._data[:, :, :n].transpose(1, 2, 0).reshape(kept, n * T)
-        error = graph.laplacian[shown][:, self._selection.kept] @ x
-        error, weights = error.reshape(len(self.nodes), n, T), graph.source_weights[shown]
-        error[weights > 0] -= weights[weights > 0, None, None] * self.source_state
+        graph, selection = self.net.graph, self._run.selection
+        shown = np.arange(len(graph.nodes)) if selection.shown is None else selection.shown
+        x = np.moveaxis(self._fields(("xhat",))["xhat"], 0, -1)
+        error = graph.laplacian[shown][:, selection.kept] @ x.reshape(len(x), x[0].size)
+        error, weights = error.reshape(len(shown), *x.shape[1:]), graph.source_weights[shown]
+        y = self.source_state
+        if self.net.law.is_observer:
+            columns = self._run.sensing.channels[shown[weights > 0], :1] + np.arange(len(y))
+            y = self._run.y[selection.samples].T[columns]
+        error[weights > 0] -= weights[weights > 0, None, None] * y
         return error
 
     @cached_property
     def parameters(self) -> Array:
-        """Each node's ``[Â B̂]``, shape (m, n, n + p, T).
+        """Each node's ``[Â B̂]``, shape (m, n, n + p, T). `ForecastLaw` has none."""
+        return self._report("parameters")
 
-        A large run does not store these unless asked to; reading them then runs it again.
-        """
-        model = self.net.model
-        n, q = model.nstates, model.nstates + model.ninputs
-        theta = self._model_columns[:, :, : n * q].reshape(len(self.time), len(self.nodes), n, q)
-        if not model.dt:  # an integrator may overstep a bound by its tolerance
-            theta = self.net.law.admissible(model, theta)
-        return (theta + np.hstack([model.A, model.B])).transpose(1, 2, 3, 0)
+    @cached_property
+    def coefficients(self) -> Array:
+        """Each node's values, from -1 to 1, for the model's K coefficients, shape (m, K, T)."""
+        return self._report("coefficients")
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        """The names of the `coefficients`, in their order, which is that of `uncertainty`."""
+        return self.net.law.coefficient_names(self.net.model)
+
+    def coefficient(self, name: str) -> Array:
+        """Return each node's value of one coefficient, shape (m, T)."""
+        if name not in self.coefficient_names:
+            known = listing(self.coefficient_names) or "those that you name with uncertainty="
+            raise ValueError(f"the model has no coefficient {name!r}; choose from {known}")
+        return self.coefficients[:, self.coefficient_names.index(name)]
 
     @cached_property
     def offsets(self) -> Array:
         """The term ``ci`` that each node adds to its model, shape (m, n, T).
 
-        It stands for constant offsets and slow disturbances, and is zero in the paper's laws.
+        It stands for constant offsets and slow disturbances, and is zero but in `CooperativeLaw`.
         """
-        n, p = self.net.model.nstates, self.net.model.ninputs
-        if "offset" not in self.net._equations.extras:
+        if "offsets" not in self.net._setting.reports:
             return np.zeros(self.estimates.shape)
-        return self._model_columns[:, :, n * (n + p) : n * (n + p + 1)].transpose(1, 2, 0)
+        return self._report("offsets")
 
     @cached_property
     def excitation(self) -> Array:
@@ -107,30 +145,69 @@ class NetworkResponse:
         every channel scaled to unit variance. Noise enters the identified matrices in proportion
         to ``1 / sqrt(excitation)``. Below about 1e-3, believe the estimates but not the matrices.
         """
-        (time, u, y), model, samples = self._all, self.net.model, self._selection.samples
-        regressors, window = np.hstack([y, u[: len(y)]]), self.net.law.window(model)
-        size = 8 * 3 * len(samples) * regressors.shape[1] ** 2
-        require_memory("the excitation", size, "choose fewer times with record_times=")
-        if not model.dt and len(y) > 1:
-            time = time[: len(y)]
-            even, step = np.linspace(time[0], time[-1], len(y), retstep=True)
-            regressors = np.column_stack([np.interp(even, time, row) for row in regressors.T])
-            samples, window = np.rint((self.time - time[0]) / step).astype(int), window / step
-        return excitation(regressors, window, samples)
+        return excitation(*self._regressors())
+
+    @cached_property
+    def relayed(self) -> Array:
+        """What each node would have by just relaying the freshest readings, shape (m, n, T).
+
+        The losses and delays are those of this run. A state that no sensor reads is NaN.
+        """
+        x = np.moveaxis(self._relay["xhat"][:, self._rows], 0, -1)
+        x[:, np.isnan(self._measured).all(axis=0)] = np.nan
+        return x
+
+    def compare(self) -> pd.DataFrame:
+        """Return a table of each node's errors beside those of `relayed`.
+
+        ``error`` and ``relaying`` are RMS over the second half of the run, with each state in units
+        of its standard deviation; ``readings`` counts the samples on which they rest. ``worst``
+        and ``worst relaying`` are the largest errors of the whole run, in units of each state's
+        range, from when a reading could first have reached the node.
+        """
+        informed = np.moveaxis(self._relay["stamp"][:, self._rows] > 0, 0, -1)
+        table = compare(self.source_state, self.estimates, self.relayed, informed)
+        shown = self._run.selection.shown
+        table.insert(0, "hops", self.net.graph.hops[slice(None) if shown is None else shown])
+        table.index = (
+            table.index.map(dict(enumerate(self.nodes)).get).to_flat_index().rename("node")
+        )
+        return table
 
     def identified_model(self, node: Hashable, time: float | None = None) -> ct.StateSpace:
         """Return a node's model of the source, at a recorded `time` or at the end.
 
-        See `excitation` for whether to believe it, and `offsets` for its constant term.
+        See `excitation` for whether to believe it, and `offsets` for its constant term. Under
+        `ForecastLaw` it has hidden states, and its outputs are the channels.
         """
         k = -1 if time is None else sample_indices("time", self.time, time)[0]
-        theta, model = self.parameters[self.index(node), :, :, k], self.net.model
-        n, p = model.nstates, model.ninputs
-        return ct.ss(theta[:, :n], theta[:, n:], np.eye(n), np.zeros((n, p)), model.dt)
+        setting, i, (n, p) = self.net._setting, self.index(node), self.net.model.B.shape
+        if "parameters" in setting.reports:
+            theta = self.parameters[i, :, :, k]
+            return ct.ss(theta[:, :n], theta[:, n:], np.eye(n), np.zeros((n, p)), setting.model.dt)
+        row = setting.equations.row.unpack(self._whole_row(self.net.graph.index(node), k))
+        return ct.ss(*setting.law.predictor(setting, row), setting.model.dt)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return a table with a row for each time.
+
+        Its columns are ``time``, ``u[i]``, the source's state ``x[i]``, and for each node
+        ``xhat_<node>[i]`` and, if the law has error bars, ``std_<node>[i]``.
+        """
+        import pandas as pd
+
+        graph, signals = self.net.graph, {"u": self.inputs, "x": self.source_state}
+        for i, node in enumerate(self.nodes):
+            word = node_names(graph)[graph.index(node)]
+            signals[f"xhat_{word}"] = self.estimates[i]
+            if "std" in self.net._setting.reports:
+                signals[f"std_{word}"] = self.std[i]
+        labels = [label for name, rows in signals.items() for label in indexed(name, len(rows))]
+        return pd.DataFrame(np.vstack([self.time, *signals.values()]).T, columns=["time", *labels])
 
     def index(self, node: Hashable) -> int:
         """Return the row of a recorded node."""
-        if self._selection.shown is None:
+        if self._run.selection.shown is None:
             return self.net.graph.index(node)
         if node not in self.nodes:
             raise ValueError(f"node {node!r} was not recorded; choose from {listing(self.nodes)}")
@@ -140,14 +217,63 @@ class NetworkResponse:
         """Draw the response; the arguments are those of `network_response_plot`."""
         return draw(self, *args, **kwargs)
 
+    def _report(self, quantity: str) -> Array:
+        """Return one of the law's reported quantities for the shown nodes."""
+        setting = self.net._setting
+        fields = self._fields(setting.needs(quantity))
+        shown = {name: values[:, self._rows] for name, values in fields.items()}
+        return np.moveaxis(setting.report(quantity, shown), 0, -1)
+
+    def _fields(self, names: tuple[str, ...]) -> dict[str, Array]:
+        """Return fields as (times, kept nodes, …), running again if they were not recorded."""
+        if not any({*names} <= {*each.fields} for each in self._recordings):
+            self._recordings.append(self._again(self._run, names))
+        recorded, data = next(each for each in self._recordings if {*names} <= {*each.fields})
+        fields = self.net._setting.equations.row.unpack(data[: len(self.time)], recorded)
+        return {name: fields[name] for name in names}
+
+    def _whole_row(self, position: int, k: int) -> Array:
+        run, selection = self._run, self._run.selection
+        if self._final is not None and selection.samples[k] == len(run.time) - 1:
+            return self._final[np.searchsorted(selection.kept, position)]
+        if (everything := tuple(self.net._setting.equations.row.fields)) == self._recordings[0][0]:
+            return self._recordings[0].data[: len(self.time)][
+                k, np.searchsorted(selection.kept, position)
+            ]
+        one = Selection(selection.samples[[k]], None, np.array([position]))
+        run = replace(run, selection=one, y=run.y[: one.samples[0] + 1])
+        return self._again(run, everything).data[0, 0]
+
+    def _again(self, run: Run, fields: tuple[str, ...]) -> Recording:
+        if self._repeat is None:
+            raise ValueError("the parameters were not recorded; pass record_parameters=True")
+        return self._repeat(run, fields)[0]
+
     @cached_property
-    def _model_columns(self) -> Array:
-        data, n = self._data, self.net.model.nstates
-        if data.shape[2] == n:
-            if self._repeat is None:
-                raise ValueError("the parameters were not recorded; pass record_parameters=True")
-            data = self._repeat()
-        return data[:, self._rows, n:]
+    def _relay(self) -> dict[str, Array]:
+        return relay(self._run)
+
+    @cached_property
+    def _measured(self) -> Array:
+        return measured_states(self._run.sensing, self._run.y, self.net.model.nstates)
+
+    @property
+    def _all(self) -> tuple[Array]:
+        return (self._run.time,)
+
+    def _regressors(self) -> tuple[Array, float, Array]:
+        """Return evenly spaced ``[y; u]``, the law's memory, and the recorded samples."""
+        run, y, model = self._run, self._measured, self.net.model
+        regressors, window = np.hstack([y, run.u[: len(y)]]), self.net.law.window(model)
+        samples = run.selection.samples
+        size = 8 * 3 * len(samples) * regressors.shape[1] ** 2
+        require_memory("the excitation", size, "choose fewer times with record_times=")
+        if not model.dt and len(y) > 1:
+            time = run.time[: len(y)]
+            even, step = np.linspace(time[0], time[-1], len(y), retstep=True)
+            regressors = np.column_stack([np.interp(even, time, row) for row in regressors.T])
+            samples, window = np.rint((self.time - time[0]) / step).astype(int), window / step
+        return regressors, window, samples
 
     def __repr__(self) -> str:
         span = f" from {self.time[0]:g} to {self.time[-1]:g}" if len(self.time) else ""

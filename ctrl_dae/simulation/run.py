@@ -2,42 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import control as ct
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Array, require_memory
-from ..batch import Batch, make_batch
+from ..batch import Batch, make_batch, rows_of
+from ..kernels import Layout
 from ..network import ObserverNetwork
+from ..sensor import Sensing
+from .failure import Failure
 from .faults import Faults
+from .plant import Plant
 from .signals import sample_indices
-
-#: An estimate this many times larger than any signal has lost them in its rounding: it diverged.
-RUNAWAY = 1e15
-#: Nothing may pass this, so that squares stay finite.
-CEILING = 1e150
 
 
 class Record(NamedTuple):
-    """Where a run writes the leading columns of some nodes' rows, at some samples."""
+    """Where a run writes some fields of some nodes' rows, at some samples."""
 
     slot: NDArray[np.int64]  # each sample's place in `data`, or −1
     nodes: NDArray[np.uint32]  # ascending positions in the batch
+    columns: NDArray[np.uint32]  # positions in a row, starting with those of the estimate
+    late: NDArray[np.uint32]  # those of the columns that are taken from the next state
     data: Array  # (times, nodes, columns)
 
 
-class Failure(NamedTuple):
-    """Why a run stopped early."""
+class Outcome(NamedTuple):
+    """What a run leaves beside its record."""
 
-    samples: int  # how many samples are good
-    time: float
-    node: int | None  # position in the graph; None is the source
-    what: str  # a predicate, whose subject is the node
-    remedy: str
+    y: Array  # the readings, which a continuous source gives only as it is integrated
+    failure: Failure | None = None
+    final: Array | None = None  # the kept nodes' whole rows at the last sample
 
 
 @dataclass(frozen=True)
@@ -72,67 +70,61 @@ class Run:
     net: ObserverNetwork
     time: Array
     u: Array
-    y: Array | None  # measurements, or else the next four
-    source: ct.NonlinearIOSystem | None
-    matrix: Array | None  # the source's, if it is linear
-    d: Array
-    initial_source: Array
-    estimates: Array  # initial, (1 or m, n)
-    theta: Array  # initial deviations from nominal, (1 or m, n, n + p)
-    faults: Faults | None
+    sensing: Sensing  # where each node's reading lies in y
+    y: Array  # all readings: fewer if the source diverged, and none yet if there is a `plant`
+    start: Mapping[str, Array]  # what the fields start with, for all nodes or for each
     selection: Selection
+    truth: Array | None = None  # the source's state, if it is known apart from the readings
+    plant: Plant | None = None  # a continuous source, which is integrated with the network
+    faults: Faults | None = None
+
+    @property
+    def depth(self) -> int:
+        """How many states of the network are held at once in discrete time."""
+        return 2 + (int(self.faults.delay.max()) if self.faults else 0)
 
     def batch(self, members: NDArray[Any] | None = None) -> tuple[Batch, Array]:
         """Lay out all nodes, or the given ones, with their initial state."""
-        m = len(self.net.graph.nodes)
-        own = np.full(m, len(self.theta) > 1)
+        m, identifier = len(self.net.graph.nodes), self.net._setting.equations.identifier_row
+        starts = [self.start[spec.start] for spec in identifier.fields.values() if spec.start]
+        own = np.full(m, not self.sensing.shared or any(len(value) > 1 for value in starts))
         if self.faults is not None:
             own |= self.faults.unreliable()[-m:]
         rows = slice(None) if members is None else members
-        batch = make_batch(self.net, members, own_identifier=own[rows])
+        batch = make_batch(self.net, members, self.sensing, own[rows])
         require_memory(
             f"the state of {m:,} nodes",
-            8 * batch.size * (2 if self.net.model.dt else 11),
+            8 * batch.size * (self.depth if self.net.model.dt else 11),
             "simulate fewer nodes, or spread them over machines with mpi_response",
         )
-        initial = (part[rows] if len(part) > 1 else part for part in (self.estimates, self.theta))
-        return batch, batch.initial_state(*initial)
+        return batch, batch.initial_state(rows_of(self.start, rows))
 
-    def columns(self, parameters: bool) -> int:
-        """Return how much of a node's row is recorded: the estimate, then theta and any offset."""
-        n, q = self.theta.shape[1:]
-        return n + parameters * (n * q + self.net._equations.extras.get("offset", 0))
+    def fields(self, everything: bool) -> tuple[str, ...]:
+        """Return the fields that are always recorded, or those of every reported quantity."""
+        setting = self.net._setting
+        return setting.needs(*(setting.reports if everything else setting.law.always_recorded))
 
-    def record_bytes(self, parameters: bool) -> int:
-        """Return the size of the record."""
-        return 8 * len(self.selection.samples) * len(self.selection.kept) * self.columns(parameters)
+    def record_bytes(self, fields: tuple[str, ...]) -> int:
+        """Return the size of a record of `fields`."""
+        columns = len(self.net._setting.equations.row.indices(fields))
+        return 8 * len(self.selection.samples) * len(self.selection.kept) * columns
 
-    def require_room(self, parameters: bool) -> None:
+    def require_room(self, fields: tuple[str, ...]) -> None:
         """Refuse a record that cannot fit."""
         require_memory(
             f"recording {len(self.selection.kept):,} nodes at {len(self.selection.samples):,} times"
-            + " with their parameters" * parameters,
-            self.record_bytes(parameters),
+            + " with their parameters" * (fields != self.fields(everything=False)),
+            self.record_bytes(fields),
             "choose fewer with record_times= or record_nodes=",
         )
 
 
-def empty_record(length: int, samples: NDArray[Any], nodes: NDArray[Any], columns: int) -> Record:
+def empty_record(
+    length: int, samples: NDArray[Any], nodes: NDArray[Any], row: Layout, fields: tuple[str, ...]
+) -> Record:
     """Allocate the record of a run of `length` samples."""
-    slot = np.full(length, -1, dtype=np.int64)
+    slot, columns = np.full(length, -1, dtype=np.int64), row.indices(fields).astype(np.uint32)
     slot[samples] = np.arange(len(samples))
-    return Record(slot, nodes.astype(np.uint32), np.empty((len(samples), len(nodes), columns)))
-
-
-def runaway_limit(*signals: Array) -> float:
-    """Return the size beyond which an estimate of these signals has diverged."""
-    peak = max(np.fmax.reduce(np.abs(signal), axis=None, initial=0.0) for signal in signals)
-    return min(RUNAWAY * float(peak), CEILING)
-
-
-def diverged(samples: int, time: float, node: int | None) -> Failure:
-    """Describe a run in which a node, or the source, grew without bound."""
-    remedy = "check the network with certify(net) and tracking_bounds(net)"
-    if node is None:
-        remedy = "stabilise it or shorten the run"
-    return Failure(samples, time, node, "diverged", remedy)
+    data = np.empty((len(samples), len(nodes), len(columns)))
+    late = np.flatnonzero(row.per_entry("late")[columns]).astype(np.uint32)
+    return Record(slot, nodes.astype(np.uint32), columns, late, data)

@@ -16,21 +16,29 @@ def time_grid(timepts: ArrayLike, dt: float) -> Array:
             f"timepts has shape {time.shape} but must list the times of the samples, "
             "such as numpy.linspace(0, 30, 301)"
         )
-    steps = np.diff(time)
+    steps, precision = np.diff(time), _precision(timepts)
     if (steps <= 0).any():
         k = np.flatnonzero(steps <= 0)[0] + 1
         raise ValueError(f"timepts must increase, but timepts[{k}] = {time[k]} does not; sort it")
     if dt and len(steps):
         period = float(steps.mean()) if dt is True else dt
         drift = np.abs(time - time[0] - period * np.arange(len(time)))
-        off = drift > 1e-3 * period + 4 * np.spacing(np.abs(time).max())
+        off = drift > 1e-3 * period + 4 * precision * np.abs(time).max()
         if off.any():
             k = np.flatnonzero(off)[0]
             raise ValueError(
                 f"timepts does not match the model's dt={dt}: timepts[{k}] is {time[k]:.10g}, not "
                 f"{time[0] + k * period:.10g}; use dt * numpy.arange(T), or change the model's dt"
             )
+        if precision > np.finfo(float).eps:
+            return time[0] + period * np.arange(len(time))
     return time
+
+
+def _precision(times: ArrayLike) -> float:
+    """Return the relative rounding of the type in which `times` were given."""
+    kind = np.asarray(times).dtype
+    return float(np.finfo(kind if kind.kind == "f" and kind.itemsize < 8 else float).eps)
 
 
 def signal(
@@ -50,7 +58,7 @@ def sample_indices(name: str, time: Array, wanted: ArrayLike) -> NDArray[Any]:
     times = np.atleast_1d(real_array(name, wanted))
     nearest = np.searchsorted((time[1:] + time[:-1]) / 2, times)
     tolerance = 1e-3 * np.diff(time).min() if len(time) > 1 else 0
-    off = np.abs(time[nearest] - times) > tolerance
+    off = np.abs(time[nearest] - times) > tolerance + 4 * _precision(wanted) * np.abs(times)
     if off.any():
         raise ValueError(
             f"{name} holds {times[off][0]:g}, which is not among the sample times; "

@@ -1,25 +1,25 @@
 """The simulator's entry point."""
 
-from collections.abc import Callable, Hashable, Iterable
+from __future__ import annotations
+
+import inspect
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array
-from .._progress import progress_bar
 from ..errors import SimulationError
 from ..network import ObserverNetwork
-from .continuous import simulate_continuous
-from .discrete import simulate_discrete
-from .faults import PacketLoss
-from .general import simulate_general
-from .request import make_run
-from .response import NetworkResponse
-from .run import Failure, Run, empty_record
+from .execute import Recording, execute
+from .faults import LinkDelays, PacketLoss
+from .request import check_request
+from .response import NetworkResponse, Repeat
+from .run import Outcome, Run
 from .stepping import Solver
 
 #: Parameter histories up to this many bytes cost less to record than to think about.
@@ -33,13 +33,15 @@ def network_response(
     *,
     source: ct.NonlinearIOSystem | None = None,
     disturbance: ArrayLike | None = None,
-    measurements: ArrayLike | None = None,
+    measurements: ArrayLike | Mapping[Hashable, ArrayLike] | None = None,
+    truth: ArrayLike | None = None,
     initial_source: ArrayLike | None = None,
     initial_estimates: ArrayLike | None = None,
     initial_parameters: ArrayLike | None = None,
     packet_loss: PacketLoss = 0.0,
     link_outages: Iterable[tuple[Hashable, Hashable, float, float]] = (),
     node_outages: Iterable[tuple[Hashable, float, float]] = (),
+    link_delays: LinkDelays = 0,
     seed: int | np.random.Generator | None = None,
     record_times: ArrayLike | None = None,
     record_nodes: Iterable[Hashable] | None = None,
@@ -52,7 +54,8 @@ def network_response(
 ) -> NetworkResponse:
     """Run a network on a simulated source or on measurements.
 
-    Faults (loss, outages and missing measurements) need `CooperativeLaw` in discrete time.
+    Faults (loss, outages and missing measurements) need discrete time, and `KalmanLaw`,
+    `ForecastLaw` or `CooperativeLaw`. Delays need one of the first two.
 
     Parameters
     ----------
@@ -63,11 +66,15 @@ def network_response(
     inputs : array_like, shape (p, T)
         The source's input u, which every node knows. A number is a constant.
     source : python-control system, optional
-        Any system whose output is its state. Its first p inputs are u.
+        Any system whose output is its state. Its first p inputs are u. The model's
+        `process_noise` is added to its ``x⁺``, and each sensor's noise to its readings.
     disturbance : array_like, optional
         Feeds the source's remaining inputs. If it has none, this is added to ``x⁺``, shape (n, T).
-    measurements : array_like, shape (n, T), optional
-        The source's measured state, instead of `source`. NaN means missing.
+    measurements : array_like or dict, optional
+        Readings to replay, instead of `source`: ``{node: readings}``, of shape (r, T) each, or one
+        array for sensors that all read alike. Without `sensors`, r is n. NaN means missing.
+    truth : array_like, shape (n, T), optional
+        The true state behind `measurements`, against which errors are then taken.
     initial_source : array_like, shape (n,), optional
         Zero by default.
     initial_estimates : array_like, shape (n,) or (m, n), optional
@@ -80,12 +87,16 @@ def network_response(
     link_outages, node_outages : list of tuple
         ``(sender, hearer, start, stop)`` and ``(node, start, stop)``: for ``start <= t < stop``,
         that link, or every link to and from that node, loses all messages.
+    link_delays : int or dict
+        By how many samples messages are late: on every link between sensing nodes, or as
+        ``{(sender, hearer): samples}``.
     seed : int or numpy.random.Generator, optional
-        Determines which messages are lost.
+        Determines the noises, and which messages are lost.
     record_times, record_nodes : list, optional
         The times among `timepts`, and the labels of the nodes, to record. All by default.
     record_parameters : bool, optional
-        By default a large run records no parameters, and is repeated if they are read.
+        By default a large run records no parameters or covariances, and is repeated if they are
+        read.
     method : str, optional
         A method of `scipy.integrate.solve_ivp`, such as "LSODA" for a stiff network. The default
         is a compiled Dormand-Prince 5(4), or SciPy's for a nonlinear source.
@@ -110,64 +121,38 @@ def network_response(
     >>> response.parameters[-1, :, :, -1].round(6)
     array([[0.9, 0.5]])
     """
-    solver = Solver(method, rtol, atol, max_steps)
-    run = make_run(
-        net,
-        timepts,
-        inputs,
-        source=source,
-        disturbance=disturbance,
-        measurements=measurements,
-        initial_source=initial_source,
-        initial_estimates=initial_estimates,
-        initial_parameters=initial_parameters,
-        packet_loss=packet_loss,
-        link_outages=link_outages,
-        node_outages=node_outages,
-        seed=seed,
-        record_times=record_times,
-        record_nodes=record_nodes,
-    )
-    repeat = None
+    run, solver = check_request(SimpleNamespace(**locals())), Solver(method, rtol, atol, max_steps)
+    # Only a run that owns all its data can be repeated faithfully.
+    repeatable = run.plant is None or run.plant.system is None
+    everything = record_parameters
     if record_parameters is None:
-        # Only a run that owns all its data can be repeated faithfully.
-        record_parameters = run.source is not None and run.matrix is None
-        record_parameters |= run.record_bytes(parameters=True) <= SMALL_RECORD
-        repeat = None if record_parameters else partial(_repeat, run, solver, progress)
-    return conclude(run, *_execute(run, solver, record_parameters, progress), repeat)
+        everything = not repeatable or run.record_bytes(run.fields(True)) <= SMALL_RECORD
+    recording, outcome = execute(run, run.fields(bool(everything)), solver, progress, warn=True)
+    repeat = partial(execute, solver=solver, progress=progress)
+    return conclude(
+        run, recording, outcome, repeat if repeatable and record_parameters is not False else None
+    )
 
 
-def _execute(
-    run: Run, solver: Solver, parameters: bool, progress: bool | None
-) -> tuple[Array, Array, Failure | None]:
-    """Return the recorded data, the source's trajectory, and the reason for stopping early."""
-    run.require_room(parameters)
-    samples, kept = run.selection.samples, run.selection.kept
-    record = empty_record(len(run.time), samples, kept, run.columns(parameters))
-    with progress_bar(len(run.time), "sample", progress) as report:
-        if run.net.model.dt:
-            y, failure = simulate_discrete(run, record, report)
-        elif solver.method or (run.source is not None and run.matrix is None):
-            y, failure = simulate_general(run, solver, record, report)
-        else:
-            y, failure = simulate_continuous(run, solver, record, report)
-    return record.data, y, failure
-
-
-def _repeat(run: Run, solver: Solver, progress: bool | None) -> Array:
-    data, _, failure = _execute(run, solver, True, progress)
-    return data[: (run.selection.samples < failure.samples).sum()] if failure else data
+def make_run(*arguments: Any, **keywords: Any) -> Run:
+    """Check arguments that mean what they do for `network_response`."""
+    given = inspect.signature(network_response).bind(*arguments, **keywords)
+    given.apply_defaults()
+    return check_request(SimpleNamespace(**given.arguments))
 
 
 def conclude(
-    run: Run, data: Array, y: Array, failure: Failure | None, repeat: Callable[[], Any] | None
+    run: Run, recording: Recording, outcome: Outcome, repeat: Repeat | None
 ) -> NetworkResponse:
     """Return the response, or raise the error that carries its good part."""
+    failure = outcome.failure
+    run = replace(run, y=outcome.y, plant=run.plant if repeat else None)
     if failure is None:
-        return NetworkResponse(run.net, run.time, run.u, y, run.selection, data, repeat)
+        return NetworkResponse(run, recording, repeat, outcome.final)
     samples = run.selection.samples[run.selection.samples < failure.samples]
-    selection, y = replace(run.selection, samples=samples), y[: failure.samples]
-    response = NetworkResponse(run.net, run.time, run.u, y, selection, data[: len(samples)], repeat)
+    run = replace(run, selection=replace(run.selection, samples=samples))
+    if run.net.model.dt:
+        run = replace(run, y=run.y[: failure.samples])
     graph = run.net.graph
     node = graph.source if failure.node is None else graph.nodes[failure.node]
     subject = f"the source (node {node!r})" if failure.node is None else f"node {node!r}"
@@ -176,5 +161,5 @@ def conclude(
         "The results so far are in this error's .response",
         node,
         failure.time,
-        response,
+        NetworkResponse(run, recording, repeat),
     )

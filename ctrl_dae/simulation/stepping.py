@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from .._checks import Array, count, positive
 from ..batch import Batch
-from .run import Failure
 
 #: A step may cover this many samples where the signals are smooth.
 SPAN = 8
@@ -43,21 +42,14 @@ class Solver:
         """
         if self.max_steps is not None:
             return steps >= self.max_steps
-        needed = len(time) + (time[-1] - time[0]) / batch.equations.max_step
+        needed = len(time) + (time[-1] - time[0]) / longest_step(batch)
         budget = 20 * needed + 5e8 / (cost + 100)
         return steps > budget * max(done, 0.1)
 
 
-def stiff(samples: int, time: float, node: int | None, step: float) -> Failure:
-    """Describe a run whose steps became too short to finish."""
-    return Failure(
-        samples,
-        time,
-        node,
-        f"is stiff or exploding, and has cut the integration step to {step:.1e}",
-        "lower the law's gain or rate, check the network with certify(net), pass method='LSODA' "
-        "for an implicit solver, or raise max_steps",
-    )
+def longest_step(batch: Batch) -> float:
+    """Return the longest integration step under which the law's filters still decay."""
+    return 2 / batch.equations.rate if batch.equations.rate else np.inf
 
 
 def corners(time: Array, signals: Array, rtol: float) -> NDArray[Any]:
@@ -78,10 +70,9 @@ def corners(time: Array, signals: Array, rtol: float) -> NDArray[Any]:
 
 def owner(batch: Batch, index: int) -> int | None:
     """Return the node whose state holds entry `index`; None for the source, which comes last."""
-    rows, width, _, identifier_width = batch.layout
+    rows, width, _, identifier_width = batch.frame.tables
     if index < rows * width:
         return index // width
     if index >= batch.size:
         return None
-    identifier = (index - rows * width) // identifier_width
-    return int(np.argmax((batch.nodes.slot == identifier) & (batch.nodes.source_weight > 0)))
+    return int(batch.frame.wiring.leader[(index - rows * width) // identifier_width])

@@ -17,9 +17,8 @@ from .._checks import Array, count, instance, positive, real_array
 from .._draw import draw
 from .._progress import progress_bar
 from ..network import ObserverNetwork
-from ..simulation import NetworkResponse
+from ..simulation import NetworkResponse, make_run
 from ..simulation.faults import PacketLoss
-from ..simulation.request import make_run
 from ..source import create_source_iosystem
 from .trial import Sampler, Scores, Trial
 
@@ -165,7 +164,7 @@ def monte_carlo(
     nominal = create_source_iosystem(model.A, model.B, model.dt)
     faults = {"packet_loss": packet_loss}
     run = make_run(net, timepts, inputs, source=nominal, **faults)
-    net._equations  # noqa: B018  (worked out here, once, so that every worker has the same)
+    net._setting.equations  # noqa: B018  (worked out here, once, so that every worker has the same)
     bounds = _bound("disturbance_bound", disturbance_bound), _bound("initial_bound", initial_bound)
     if np.shape(bounds[1]) not in ((), (model.nstates,)):
         raise ValueError(f"initial_bound must be a number, or {model.nstates}, one for each state")

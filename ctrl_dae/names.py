@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-from ..graph import SensorGraph
+from .graph import SensorGraph
 
 
 @lru_cache(maxsize=1)

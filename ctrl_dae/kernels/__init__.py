@@ -1,0 +1,56 @@
+"""The small language in which the equations are written, and the means to run it.
+
+A kernel is a plain function of numbers, arrays and named tuples that never allocates: it writes
+to an argument, and takes temporary space from `scratch`. Compiled kernels are inlined into each
+other, without reference counting, so small functions and array views cost nothing. A kernel also
+runs as ordinary Python, with the same result to the last bit.
+"""
+
+from .fields import Field, Layout, after, field, length, view
+from .language import (
+    between,
+    dot,
+    each,
+    flat,
+    kernel,
+    large_kernel,
+    like,
+    matrix,
+    method,
+    pin,
+    scratch,
+    standard,
+    summing_kernel,
+    twin,
+    unpin,
+    viewing_kernel,
+)
+from .program import Program, program, thread_count
+
+__all__ = [
+    "Field",
+    "Layout",
+    "Program",
+    "after",
+    "between",
+    "dot",
+    "each",
+    "field",
+    "flat",
+    "kernel",
+    "large_kernel",
+    "length",
+    "like",
+    "matrix",
+    "method",
+    "pin",
+    "program",
+    "scratch",
+    "standard",
+    "summing_kernel",
+    "thread_count",
+    "twin",
+    "unpin",
+    "view",
+    "viewing_kernel",
+]

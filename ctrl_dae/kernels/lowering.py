@@ -1,0 +1,218 @@
+"""Teach numba the kernels' language. Only this file and `cache` reach into numba's insides."""
+
+import types as python
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba import extending, float64, intp
+from numba.core import cgutils, codegen, compiler, types
+
+from . import fields, language
+from .language import between, each, flat, like, matrix, scratch, unpin
+
+_OPTIONS: Any = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_known: set[Callable[..., Any]] = set()
+
+
+class _Unoptimised(codegen.JITCodeLibrary):
+    """Code that is only ever linked into its caller.
+
+    numba would optimise it and make machine code, and again at each level of calls above it.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
+class _InnerCompiler(compiler.Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _Unoptimised(self.state.targetctx.codegen(), "kernel")
+        self.state.flags.no_compile = True
+
+    def compile_extra(self, func: Any) -> Any:
+        result = super().compile_extra(func)
+        key = [func].append  # Python never calls it, but numba files it under a distinct built-in
+        result.target_context.insert_user_function(key, result.fndesc, [result.library])
+        return result._replace(entry_point=key)
+
+
+#: That shortcut is taken only with releases of numba that it was tried on.
+_TRIED = numba.version_info.short <= (0, 68)
+_INNER = _OPTIONS | ({"pipeline_class": _InnerCompiler} if _TRIED else {})
+
+
+def dispatcher(function: Callable[..., Any], name: str) -> Any:
+    """Return a new numba function for the kernel `function`, which Python can call."""
+    for inner, options in list(language.kernels.items()):
+        if inner not in _known:
+            _known.add(inner)
+            extending.register_jitable(**_INNER, **options)(inner)
+    for outer, inner in list(language.twins.items()):
+        if outer not in _known:
+            _known.add(outer)
+            _inline(outer, _always(inner))
+    entry = python.FunctionType(function.__code__, function.__globals__)
+    entry.__qualname__ = name
+    return numba.njit(entry, nogil=True, **_OPTIONS)
+
+
+def _inline(function: Callable[..., Any], choose: Callable[..., Any]) -> None:
+    """Compile `function` as the one that `choose` returns for the types of its arguments."""
+    extending.overload(function, _INNER | {"forceinline": True}, strict=False)(choose)
+
+
+def _always(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: function
+
+
+def _absent(owner: Any, *arguments: Any) -> None:
+    pass
+
+
+def _method(name: str) -> Callable[..., Any]:
+    return lambda owner, *arguments: getattr(owner.instance_class, name, _absent)
+
+
+for _call in language.methods:
+    _inline(_call, _method(_call.__name__))
+_inline(each, lambda stop: lambda stop: range(stop))
+_inline(between, lambda start, stop: lambda start, stop: range(start, stop))
+
+
+def _floats(dimensions: int) -> Any:
+    return types.Array(float64, dimensions, "C")
+
+
+def _primitive(function: Any, typer: Callable[..., Any]) -> Callable[..., None]:
+    """Compile `function` to the instructions that the decorated function emits, in place."""
+    extending.type_callable(function)(lambda _: typer)
+
+    def register(emit: Callable[..., Any]) -> None:
+        def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return emit(
+                _Code(context, builder, signature), *zip(signature.args, arguments, strict=True)
+            )
+
+        extending.lower_builtin(function, types.VarArg(types.Any))(lower)
+
+    return register
+
+
+Value = tuple[Any, Any]  # numba's type, and LLVM's value
+
+
+class _Code:
+    """Instructions that the primitives share."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any) -> None:
+        self.context, self.builder, self.result = context, builder, signature.return_type
+
+    def constant(self, number: int) -> Any:
+        return self.context.get_constant(intp, number)
+
+    def integer(self, value: Value) -> Any:
+        return self.context.cast(self.builder, value[1], value[0], intp)
+
+    def parts(self, array: Value) -> Any:
+        return self.context.make_array(array[0])(self.context, self.builder, array[1])
+
+    def product(self, shape: list[Any]) -> Any:
+        return self.builder.mul(shape[0], self.product(shape[1:])) if shape else self.constant(1)
+
+    def array(self, data: Any, shape: list[Any]) -> Any:
+        """View memory as a contiguous array."""
+        array = self.context.make_array(_floats(len(shape)))(self.context, self.builder)
+        item = self.constant(8)
+        strides = [self.product([*shape[k + 1 :], item]) for k in range(len(shape))]
+        self.context.populate_array(
+            array, data=data, shape=shape, strides=strides, itemsize=item, meminfo=None
+        )
+        return array._getvalue()
+
+    def on_stack(self, shape: list[Any]) -> Any:
+        """Return stack memory, which the optimiser can keep in registers."""
+        kind = self.context.get_data_type(float64)
+        return self.array(self.builder.alloca(kind, size=self.product(shape)), shape)
+
+    def inside(self, vector: Value, start: Any, shape: list[Any]) -> Any:
+        """View part of a vector."""
+        whole = self.parts(vector)
+        if self.context.enable_boundscheck:
+            stop = self.builder.add(start, self.product(shape))
+            limit = self.builder.add(whole.nitems, self.constant(1))
+            cgutils.do_boundscheck(self.context, self.builder, stop, limit)
+        return self.array(self.builder.gep(whole.data, [start]), shape)
+
+    def places(self, declaration: Value, size: Value) -> tuple[dict[str, Any], Any]:
+        """Return each field's start and shape, and the length of all."""
+        values = cgutils.unpack_tuple(self.builder, size[1])
+        named = dict(zip(size[0].fields, values, strict=True))
+        places, start = {}, self.constant(0)
+        for name, spec in fields.declared(declaration[0].instance_class).items():
+            shape = [named[k] if isinstance(k, str) else self.constant(k) for k in spec.shape]
+            places[name], start = (start, shape), self.builder.add(start, self.product(shape))
+        return places, start
+
+
+def _contiguous(array: Any, result: Any) -> Any:
+    return result if array.dtype == float64 and array.layout == "C" else None
+
+
+def _scratch_type(rows: Any, columns: Any = None) -> Any:
+    return _floats(1 if columns is None else 2)
+
+
+def _view_type(declaration: Any, vector: Any, size: Any) -> Any:
+    kinds = [
+        _floats(len(spec.shape)) for spec in declaration.instance_class._field_defaults.values()
+    ]
+    return _contiguous(vector, types.BaseTuple.from_types(kinds, declaration.instance_class))
+
+
+@_primitive(scratch, _scratch_type)
+def _scratch(code: _Code, *shape: Value) -> Any:
+    return code.on_stack([code.integer(side) for side in shape])
+
+
+@_primitive(like, lambda array: _floats(array.ndim))
+def _like(code: _Code, array: Value) -> Any:
+    return code.on_stack(cgutils.unpack_tuple(code.builder, code.parts(array).shape))
+
+
+@_primitive(flat, lambda array: _contiguous(array, _floats(1)))
+def _flat(code: _Code, array: Value) -> Any:
+    whole = code.parts(array)
+    return code.array(whole.data, [code.product(cgutils.unpack_tuple(code.builder, whole.shape))])
+
+
+@_primitive(matrix, lambda vector, start, rows, columns: _contiguous(vector, _floats(2)))
+def _matrix(code: _Code, vector: Value, start: Value, *shape: Value) -> Any:
+    return code.inside(vector, code.integer(start), [code.integer(side) for side in shape])
+
+
+@_primitive(fields.view, _view_type)
+def _view(code: _Code, declaration: Value, vector: Value, size: Value) -> Any:
+    places = code.places(declaration, size)[0]
+    views = [code.inside(vector, *places[name]) for name in code.result.fields]
+    return code.context.make_tuple(code.builder, code.result, views)
+
+
+@_primitive(fields.length, lambda declaration, size: intp)
+def _length(code: _Code, declaration: Value, size: Value) -> Any:
+    return code.places(declaration, size)[1]
+
+
+@_primitive(unpin, lambda size: types.NamedUniTuple(intp, len(size), size.instance_class))
+def _unpin(code: _Code, size: Value) -> Any:
+    given = zip(size[0], cgutils.unpack_tuple(code.builder, size[1]), strict=True)
+    sides = [
+        code.constant(len(side[0])) if isinstance(side[0], types.BaseTuple) else code.integer(side)
+        for side in given
+    ]
+    return code.context.make_tuple(code.builder, code.result, sides)

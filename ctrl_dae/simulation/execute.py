@@ -1,0 +1,39 @@
+"""Carry a run out, with the stepper or integrator that suits it."""
+
+from typing import NamedTuple
+
+from .._checks import Array
+from .._progress import progress_bar
+from .continuous import simulate_continuous
+from .discrete import simulate_discrete
+from .general import simulate_general
+from .run import Outcome, Run, empty_record
+from .stepping import Solver
+
+
+class Recording(NamedTuple):
+    """Some fields of a run's kept nodes."""
+
+    fields: tuple[str, ...]
+    data: Array  # (times, nodes, the fields' entries)
+
+
+def execute(
+    run: Run,
+    fields: tuple[str, ...],
+    solver: Solver | None = None,
+    progress: bool | None = None,
+    warn: bool = False,
+) -> tuple[Recording, Outcome]:
+    """Record `fields`. Only a continuous run needs a `solver`."""
+    run.require_room(fields)
+    selection, row = run.selection, run.net._setting.equations.row
+    record = empty_record(len(run.time), selection.samples, selection.kept, row, fields)
+    with progress_bar(len(run.time), "sample", progress) as report:
+        if run.net.model.dt or solver is None:
+            outcome = simulate_discrete(run, record, report, warn)
+        elif solver.method or (run.plant and run.plant.system is not None):
+            outcome = simulate_general(run, solver, record, report, warn)
+        else:
+            outcome = simulate_continuous(run, solver, record, report, warn)
+    return Recording(fields, record.data), outcome

@@ -1,0 +1,95 @@
+"""Check measurements, and lay them out as the readings of a network's sensors."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import CEILING, Array, listing
+from ..network import ObserverNetwork
+from ..sensor import Sensing
+from .signals import signal
+
+
+def check_measurements(net: ObserverNetwork, given: Any, time: Array) -> tuple[Sensing, Array]:
+    """Return where each node's reading lies, and all readings, (T, ·)."""
+    sensing, graph = net._setting.sensing, net.graph
+    if not isinstance(given, Mapping):
+        first = sensing.kinds[0].C
+        if not all(np.array_equal(sensor.C, first) for sensor in sensing.kinds):
+            raise ValueError(
+                "measurements is one array, but the sensors differ in what they read; "
+                "give a dict {node: its readings}"
+            )
+        y = _readings("measurements", given, len(first), time, net)
+        return replace(sensing, shared=True), y
+    listeners = {graph.nodes[i]: i for i in np.flatnonzero(graph.source_weights).tolist()}
+    if given.keys() != listeners.keys():
+        extra = [node for node in given if node not in listeners]
+        fault = "names" if extra else "lacks"
+        raise ValueError(
+            f"measurements {fault} {listing(extra or [k for k in listeners if k not in given])}, "
+            f"but needs the nodes with sensors, {listing(list(listeners))}; give each its "
+            "readings, with NaN where there are none"
+        )
+    parts = [
+        _readings(f"measurements[{node!r}]", given[node], len(sensing.of_node(i).C), time, net)
+        for node, i in listeners.items()
+    ]
+    if net._setting.live:
+        return replace(sensing, shared=False), np.hstack(parts)
+    if not all(np.array_equal(part, parts[0]) for part in parts):
+        raise ValueError(
+            "measurements differ from node to node, which needs a local law in discrete time; "
+            "give one array for all"
+        )
+    return sensing, parts[0]
+
+
+def _readings(name: str, value: Any, channels: int, time: Array, net: ObserverNetwork) -> Array:
+    y = signal(name, value, channels, len(time), missing=True).T.copy()
+    if (np.abs(y) > CEILING).any():
+        raise ValueError(f"{name} exceed {CEILING:g}; rescale them")
+    missing = np.isnan(y)
+    if missing.any() and not net._setting.live:
+        k, channel = np.argwhere(missing)[0]
+        raise ValueError(
+            f"{name}[{channel}, {k}] is NaN (t = {time[k]:g}), and only a local law in discrete "
+            "time copes with missing data; use one, such as CooperativeLaw, or fill the gaps"
+        )
+    return y
+
+
+def measured_states(sensing: Sensing, y: Array, n: int) -> Array:
+    """Return (T, n): each state as the first sensor that reads it has it, or else NaN."""
+    if np.array_equal(sensing.states, np.arange(n)):
+        return y
+    x = np.full((len(y), n), np.nan)
+    for state in np.unique(sensing.states[sensing.states >= 0]):
+        readings = y[:, sensing.states == state]
+        x[:, state] = readings[np.arange(len(y)), np.isnan(readings).argmin(axis=1)]
+    return x
+
+
+def warn_unmeasured(net: ObserverNetwork, sensing: Sensing, y: Array) -> None:
+    """Warn of states that the law can only know from readings of them, if there are none."""
+    alive, n = ~np.isnan(y).all(axis=0), net.model.nstates
+    if net.law.infers_states:
+        if not alive.all():
+            hearers = np.flatnonzero(sensing.kind >= 0)
+            dead = [
+                net.graph.nodes[i] for i in hearers if not alive[slice(*sensing.channels[i])].all()
+            ]
+            warnings.warn(
+                f"the measurements of nodes {listing(dead)} have a channel that is always missing; "
+                "check the data, and .std for what the other channels leave unknown",
+                stacklevel=4,
+            )
+    elif len(y) and len(never := np.setdiff1d(np.arange(n), sensing.states[alive])):
+        warnings.warn(
+            f"states {listing(never.tolist())} are never measured, so their estimates mean "
+            "nothing; check the data, leave them out, or let KalmanLaw infer them from a model",
+            stacklevel=4,
+        )
