@@ -119,7 +119,7 @@ def test_bad_faults(faults, message):
 
 @pytest.mark.parametrize("case", [asymmetric_case(0), asymmetric_case(1).with_paper_law()])
 def test_other_laws_refuse_faults_with_the_reason(case):
-    with pytest.raises(ValueError, match="only CooperativeLaw in discrete time"):
+    with pytest.raises(ValueError, match="only a local law in discrete time"):
         case.run(packet_loss=0.1)
     with pytest.raises(ValueError, match=r"measurements\[0, 0\] is NaN"):
         replay(case, np.full((2, 40), np.nan))
