@@ -158,6 +158,13 @@ class Law(ABC):
         """Say whether a node could have sent a message whose fields are within their ranges."""
         return True
 
+    def resume(self, setting: Setting, row: Mapping[str, Array]) -> None:  # noqa: B027
+        """Forget, in one node's `row`, what a gap of unknown length and inputs makes untrue.
+
+        What was learnt of the model should stay. Fields that start as ``sample`` already hold the
+        new sample, which is earlier than the old one if a clock was set back.
+        """
+
     def coefficient_names(self, model: SourceModel) -> tuple[str, ...]:
         """Name the reported ``coefficients``."""
         return tuple(model.uncertainty or ())
