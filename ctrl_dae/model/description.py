@@ -212,6 +212,10 @@ class SourceModel:
         return ball or sampling.speed(reach) > max(1.0, sampling.speed(abs(self.A)))
 
     @property
+    def _is_exact(self) -> bool:
+        return not (self.a_bound or (self.ninputs and self.b_bound))
+
+    @property
     def _parametrised(self) -> SourceModel:
         """The model in which plants are chosen: for sampled coefficients, the continuous one."""
         return self if self._continuous is None or self.uncertainty is None else self._continuous

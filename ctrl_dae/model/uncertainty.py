@@ -140,7 +140,7 @@ def noise_matrix(name: str, value: Any, n: int) -> Array:
     Q = real_array(name, value)
     if Q.shape in ((), (n,)):
         Q = np.diag(np.broadcast_to(Q, n))
-    shaped(name, Q, (n, n), meaning="a row and a column for each state")
+    shaped(name, Q, (n, n), meaning="a covariance, or else a vector of its diagonal")
     remedy = "give variances on the diagonal, as in numpy.diag(std**2), or build it as G @ G.T"
     variances = np.diag(Q)
     if (variances < 0).any():
