@@ -1,17 +1,21 @@
 """The public strategies, and the Monte Carlo campaign."""
 
 import pickle
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from multiprocessing import get_context
 
+import control as ct
 import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import find, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from plants import PLANTS
 from reference import asymmetric_case, growth
+from scipy.linalg import logm
 
 import ctrl_dae as dae
 from ctrl_dae.verification import strategies
@@ -40,6 +44,25 @@ def test_strategies_reach_loops_and_boundaries_and_shrink():
     assert np.count_nonzero(dA) == 1
 
 
+@given(st.data(), strategies.source_models(structured=True))
+def test_structured_perturbations_move_only_what_may_move(data, model):
+    change = np.hstack(data.draw(strategies.perturbations(model)))
+    reach = sum(abs(np.hstack(pair)) for pair in model.uncertainty.values())
+    assert (abs(change) <= reach * (1 + 1e-12)).all()
+
+
+def test_structured_strategies_reach_corners_and_sampled_models():
+    model = dae.SourceModel(-np.eye(2), a_bound=np.full((2, 2), 0.5)).sample(0.1)
+    corner = np.array([[-0.5, -0.5], [0.5, -1.5]])
+
+    def at_the_corner(pair):
+        return np.allclose(logm(model.A + pair[0]) / 0.1, corner)
+
+    find(strategies.perturbations(model), at_the_corner, settings=SEARCH)
+    models = strategies.source_models(0.1, structured=True)
+    assert find(models, lambda model: model._remainder.any(), settings=SEARCH).dt == 0.1
+
+
 def campaign(dt=1, length=40, **keywords):
     case = asymmetric_case(dt, length=length)
     return dae.monte_carlo(case.net, case.time, case.u, runs=12, disturbance_bound=0.1, **keywords)
@@ -58,6 +81,7 @@ def test_the_worst_case_is_admissible_and_replays_from_its_seed(dt):
         assert np.linalg.norm(case["disturbance"], axis=0).max() <= 0.1 + 1e-12
 
 
+@pytest.mark.filterwarnings("ignore:.*as large as any signal")
 def test_a_diverged_run_is_a_result():
     net = dae.ObserverNetwork(dae.cyclic_graph(3), dae.SourceModel(0.5, a_bound=2, dt=1))
     result = dae.monte_carlo(net, range(1000), runs=20)
@@ -65,6 +89,97 @@ def test_a_diverged_run_is_a_result():
     assert not np.isnan(result.quantile([0, 0.5, 1])).any()
     with pytest.raises(dae.SimulationError):
         result.replay()
+
+
+def test_absurd_runs_are_counted_and_do_not_warn():
+    def unlike_the_model(rng):
+        return np.diag([0.5, 0.5]), None
+
+    model = dae.SourceModel([[0.5, 1500], [0, 0.5]], a_bound=0, dt=1)
+    net = dae.ObserverNetwork(dae.path_graph(2), model)
+    with warnings.catch_warnings(action="error"):
+        result = dae.monte_carlo(net, range(60), runs=10, sampler=unlike_the_model)
+    assert 0 < result.absurd.sum() < 10
+    assert not result.diverged.any()
+    assert f"in {result.absurd.sum()} runs that did not diverge" in str(result)
+    for seed, absurd in zip(result.seeds, result.absurd, strict=True):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result.replay(seed)
+        assert bool(caught) == absurd
+
+
+def test_every_run_has_the_faults_and_errors_come_state_by_state():
+    outages = {"node_outages": iter([(1, 10, 35)]), "link_outages": [(1, 2, 0, 5)]}
+    model = dae.SourceModel(0.9 * np.eye(2), dt=1, a_bound=0.05, process_noise=[1, 1e-6])
+    net = dae.ObserverNetwork(dae.path_graph(2), model)
+    whole, cut = (dae.monte_carlo(net, range(40), runs=10, **faults) for faults in ({}, outages))
+    assert np.median(cut.errors) > 1.3 * np.median(whole.errors)
+    error = cut.replay(cut.seeds[-1]).tracking_error[..., 20:]
+    assert_allclose(cut.errors_by_state[-1], np.sqrt(np.mean(error**2, axis=-1)))
+    assert cut.coverage is None
+
+
+def test_a_seed_of_a_spectral_ball_always_draws_the_same_case():
+    model = dae.SourceModel([[0.5, 0.1], [0, -0.6]], [0, 1], 0.2, 0.1, 1)
+    net = dae.ObserverNetwork(dae.path_graph(2), model)
+    result = dae.monte_carlo(net, range(30), 1.0, runs=1, disturbance_bound=0.1, seed=4)
+    case = result.case()
+    drawn = (case["source"].A, case["source"].B, case["disturbance"], case["initial_source"])
+    assert_allclose([*map(np.sum, drawn)], [0.0420333846, 0.9191264712, 0.225404357, -1.180944809])
+
+
+def test_sources_are_exact_holds_of_admissible_plants_and_often_at_corners():
+    plant = PLANTS["fighter"]
+    net = dae.ObserverNetwork(dae.path_graph(2), plant.continuous().sample(plant.dt))
+    bounds = {"initial_bound": [5, 0.01, 0, 0], "disturbance_bound": [0.1, 0, 0, 1e-4]}
+    result = dae.monte_carlo(net, plant.dt * np.arange(20), 1.0, runs=40, **bounds)
+    assert not result.unstable.any()
+    uncertain, at_corner = tuple(np.transpose(plant.uncertain)), 0
+    for case in map(result.case, result.seeds):
+        change = logm(case["source"].A) / plant.dt - plant.A
+        c = change[uncertain] / (0.2 * plant.A[uncertain])
+        assert abs(c).max() < 1 + 1e-9
+        at_corner += np.allclose(abs(c), 1)
+        change[uncertain] = 0
+        assert abs(change).max() < 1e-9
+        assert (abs(case["initial_source"]) <= bounds["initial_bound"]).all()
+        assert_allclose(abs(case["disturbance"]).max(axis=1), bounds["disturbance_bound"])
+    assert 12 < at_corner < 28
+
+
+def test_huge_errors_count_as_diverged_and_unstable_sources_are_named():
+    net = dae.ObserverNetwork(dae.path_graph(3), dae.SourceModel(0.9, a_bound=0.5, dt=1))
+    result = dae.monte_carlo(net, range(300), runs=30, disturbance_bound=0.01)
+    poles = np.array([result.case(seed)["source"].A.item() for seed in result.seeds])
+    assert_array_equal(result.unstable, poles > 1)
+    assert 1e20 < result.errors.max() < np.inf
+    assert result.diverged[result.errors.max(axis=1) > 1e8].all()
+    assert not result.diverged[poles < 1].any()
+    assert f"{(poles > 1).sum()} of the 30 drawn sources are unstable" in str(result)
+
+
+def test_integrators_and_sources_that_come_to_rest_are_neither_unstable_nor_diverged():
+    def integrators(rng):
+        T = rng.normal(size=(3, 3))
+        return T @ (np.eye(3) + 0.1 * np.eye(3, k=1)) @ np.linalg.inv(T), None
+
+    net = dae.ObserverNetwork(dae.path_graph(2), dae.SourceModel.unknown(3))
+    for sampler in (integrators, lambda _: (np.zeros((3, 3)), None)):
+        result = dae.monte_carlo(net, range(50), runs=20, sampler=sampler)
+        assert not (result.unstable | result.diverged).any()
+        assert "unstable" not in str(result)
+
+
+def test_a_sampler_may_draw_nonlinear_sources():
+    def sampler(rng):
+        gain = rng.uniform(0.5, 0.9)
+        return ct.nlsys(lambda t, x, u, _: gain * np.sin(x) + u, inputs=1, states=1, dt=1)
+
+    net = dae.ObserverNetwork(dae.path_graph(2), dae.SourceModel.unknown(1, 1))
+    result = dae.monte_carlo(net, range(40), np.sin(np.arange(40)), runs=3, sampler=sampler)
+    error = result.replay().tracking_error[:, 0, 20:]
+    assert_allclose(np.sqrt(np.mean(error**2, axis=1)).max(), result.errors.max())
+    assert len(np.unique(result.errors[:, 0])) == 3
 
 
 def test_a_result_holds_no_trajectories():
@@ -97,10 +212,23 @@ def test_progress_can_be_asked_for(capsys):
     assert "/12" in capsys.readouterr().err
 
 
-def test_bad_campaigns():
-    with pytest.raises(TypeError, match="executor must be"):
-        campaign(executor=4)
-    with pytest.raises(ValueError, match="finite a_bound"):
-        dae.monte_carlo(
-            dae.ObserverNetwork(dae.star_graph(1), dae.SourceModel.unknown(1)), range(5)
-        )
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"executor": 4}, "executor must be"),
+        ({"sampler": np.eye(2)}, "sampler must be a function"),
+        ({"sampler": lambda _: np.eye(2)}, r"return the tuple \(A, B\)"),
+        ({"sampler": lambda _: (np.eye(3), np.ones(3))}, "sampler's source has 3 states"),
+        ({"initial_bound": [1, 2, 3]}, "one for each state"),
+        ({"initial_bound": [1, -2]}, "not negative"),
+    ],
+)
+def test_bad_campaigns(keywords, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        campaign(**keywords)
+
+
+def test_infinite_bounds_need_a_sampler():
+    for model in (dae.SourceModel.unknown(1), dae.SourceModel(0.5, 1, [0.1], dt=1)):
+        with pytest.raises(ValueError, match=r"finite a_bound.*sampler="):
+            dae.monte_carlo(dae.ObserverNetwork(dae.star_graph(1), model), range(5))

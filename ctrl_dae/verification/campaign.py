@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import control as ct
@@ -17,8 +18,9 @@ from .._checks import Array, count, instance, positive, real_array
 from .._draw import draw
 from .._progress import progress_bar
 from ..network import ObserverNetwork
-from ..simulation import NetworkResponse, make_run
-from ..simulation.faults import PacketLoss
+from ..simulation import NetworkResponse, make_run, network_response
+from ..simulation.failure import ABSURD
+from ..simulation.faults import LinkDelays, PacketLoss
 from ..source import create_source_iosystem
 from .trial import Sampler, Scores, Trial
 
@@ -34,18 +36,24 @@ class MonteCarloResult:
     ----------
     seeds : ndarray, shape (runs,)
         Each run's seed.
-    errors : ndarray, shape (runs, m)
-        The RMS of each node's distance to the source over the second half of each run. It is
+    errors_by_state : ndarray, shape (runs, m, n)
+        The RMS of each node's error in each state, over the second half of each run. It is
         infinite in a run that overflowed, or was too stiff to finish.
+    coverage : ndarray, shape (runs, m), or None
+        Under a law with error bars, the share of those errors within the node's 95% intervals.
     diverged : ndarray of bool, shape (runs,)
-        Those runs, and those with an error over a million times the size of their signals.
+        The runs with an infinite error, or one over a million times the size of their signals.
+    absurd : ndarray of bool, shape (runs,)
+        Those, and the runs in which an estimate was ever so large that `network_response` warns.
     unstable : ndarray of bool, shape (runs,)
         The runs whose source is linear and grows exponentially.
     """
 
     seeds: NDArray[np.int64]
-    errors: Array
+    errors_by_state: Array
+    coverage: Array | None
     diverged: NDArray[np.bool_]
+    absurd: NDArray[np.bool_]
     unstable: NDArray[np.bool_]
     _trial: Trial
 
@@ -53,6 +61,11 @@ class MonteCarloResult:
     def net(self) -> ObserverNetwork:
         """The network that was tried."""
         return self._trial.net
+
+    @cached_property
+    def errors(self) -> Array:
+        """The RMS of each node's distance to the source over the second half, shape (runs, m)."""
+        return np.hypot.reduce(self.errors_by_state, axis=-1)
 
     @property
     def worst_seed(self) -> int:
@@ -72,7 +85,7 @@ class MonteCarloResult:
 
     def replay(self, seed: int | None = None) -> NetworkResponse:
         """Repeat the run of `seed`, by default the worst. One that overflowed raises again."""
-        return self._trial.run(self.case(seed))
+        return network_response(self.net, self._trial.time, self._trial.inputs, **self.case(seed))
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the statistics; the arguments are those of `monte_carlo_plot`."""
@@ -86,6 +99,16 @@ class MonteCarloResult:
         ]
         if self.unstable.any():
             lines.append(self._instability())
+        if passing := (self.absurd & ~self.diverged).sum():
+            lines.append(
+                f"in {passing} runs that did not diverge, an estimate was at times over {ABSURD:g} "
+                "times as large as any signal; replay one of .seeds[.absurd] for the remedy"
+            )
+        if self.coverage is not None:
+            lines.append(
+                f"the 95% intervals held {self.coverage.mean():.1%} of the errors, and "
+                f"{self.coverage.mean(axis=0).min():.1%} at the worst node"
+            )
         lines.append(f"{'node':>12}{'median':>11}{'95%':>11}{'worst':>11}")
         lines += [f"{labels[i]!s:>12}" + "".join(f"{x:11.3g}" for x in table[i]) for i in shown]
         hidden = len(labels) - len(shown)
@@ -114,6 +137,9 @@ def monte_carlo(
     disturbance_bound: ArrayLike = 0.0,
     initial_bound: ArrayLike = 1.0,
     packet_loss: PacketLoss = 0.0,
+    link_outages: Iterable[tuple[Hashable, Hashable, float, float]] = (),
+    node_outages: Iterable[tuple[Hashable, float, float]] = (),
+    link_delays: LinkDelays = 0,
     seed: int = 0,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -122,11 +148,11 @@ def monte_carlo(
 
     Half of the sources have their coefficients at a corner, or lie on a spectral bound. Those of a
     sampled model with coefficients are continuous plants, sampled exactly. Disturbances range from
-    white to nearly constant.
+    white to nearly constant. Each run also draws the model's and the sensors' declared noises.
 
     Parameters
     ----------
-    net, timepts, inputs, packet_loss, progress
+    net, timepts, inputs, packet_loss, link_outages, node_outages, link_delays, progress
         As for `network_response`.
     runs : int
     sampler : callable, optional
@@ -162,7 +188,8 @@ def monte_carlo(
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
     nominal = create_source_iosystem(model.A, model.B, model.dt)
-    faults = {"packet_loss": packet_loss}
+    faults: dict[str, Any] = {"packet_loss": packet_loss, "link_delays": link_delays}
+    faults |= {"link_outages": tuple(link_outages), "node_outages": tuple(node_outages)}
     run = make_run(net, timepts, inputs, source=nominal, **faults)
     net._setting.equations  # noqa: B018  (worked out here, once, so that every worker has the same)
     bounds = _bound("disturbance_bound", disturbance_bound), _bound("initial_bound", initial_bound)
@@ -176,8 +203,9 @@ def monte_carlo(
         for scores in _execute(trial, np.array_split(seeds, min(runs, TASKS)), executor):
             parts.append(scores)
             report(sum(len(part.errors) for part in parts))
-    errors, diverged, unstable = map(np.concatenate, zip(*parts, strict=True))
-    return MonteCarloResult(seeds, errors, diverged, unstable, trial)
+    errors, coverage, diverged, absurd, unstable = map(np.concatenate, zip(*parts, strict=True))
+    coverage = coverage if "std" in net._setting.reports else None
+    return MonteCarloResult(seeds, errors, coverage, diverged, absurd, unstable, trial)
 
 
 def _bound(name: str, value: Any) -> float | Array:

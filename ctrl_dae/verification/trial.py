@@ -1,13 +1,13 @@
 """Turn a seed into a random source and its run, and score the run."""
 
+import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 from scipy.signal import lfilter
 
@@ -16,21 +16,32 @@ from ..coupling import rounding
 from ..errors import SimulationError
 from ..model import SourceModel
 from ..network import ObserverNetwork
-from ..simulation import NetworkResponse, network_response
+from ..simulation.execute import execute
+from ..simulation.failure import absurd_limit, peak
+from ..simulation.simulate import conclude, make_run, network_response
+from ..simulation.stepping import Solver
 from ..source import check_source, create_source_iosystem
 
 Sampler = Callable[[np.random.Generator], Any]
 
 #: An error this many times the size of the run's signals counts as divergence.
 RUNAWAY = 1e6
+#: The half-width of a 95% interval, in standard deviations.
+Z95 = 1.96
+#: The integrator that `network_response` has by default, so that a run can be replayed exactly.
+SOLVER = Solver(
+    *(inspect.signature(network_response).parameters[f.name].default for f in fields(Solver))
+)
 
 
 class Scores(NamedTuple):
     """All that is kept of a run, or with a leading axis, of many."""
 
-    errors: Array  # each node's
-    diverged: NDArray[np.bool_]
-    unstable: NDArray[np.bool_]
+    errors: Array  # (m, n)
+    coverage: Array  # (m,)
+    diverged: Any
+    absurd: Any
+    unstable: Any
 
 
 @dataclass(frozen=True)
@@ -74,29 +85,31 @@ class Trial:
             raise ValueError(f"sampler's {error}") from None
         return drawn
 
-    def run(self, case: dict[str, Any], **keywords: Any) -> NetworkResponse:
-        """Simulate a `case` from `arguments`."""
-        return network_response(self.net, self.time, self.inputs, **case, **keywords)
-
     def scores(self, seeds: list[int]) -> Scores:
         """Score the run of each seed."""
         return Scores(*map(np.array, zip(*map(self._score, seeds), strict=True)))
 
-    def _score(self, seed: int) -> tuple[Array, bool, bool]:
-        case, model, late = self.arguments(seed), self.net.model, self.time[len(self.time) // 2 :]
+    def _score(self, seed: int) -> Scores:
+        case, net, model = self.arguments(seed), self.net, self.net.model
         rate = _growth_rate(case["source"].A, model.dt) if hasattr(case["source"], "A") else 0.0
-        try:
-            response = self.run(case, progress=False, record_times=late, record_parameters=False)
+        run, m = make_run(net, self.time, self.inputs, **case), len(net.graph.nodes)
+        try:  # with no warnings, since the campaign counts what they would say
+            response = conclude(run, *execute(run, run.fields(False), SOLVER, False), None)
         except SimulationError:
-            return np.full(len(self.net.graph.nodes), math.inf), True, rate > 0
-        with np.errstate(over="ignore"):
-            errors = np.sqrt(np.mean(np.sum(response.tracking_error**2, axis=1), axis=-1))
+            return Scores(np.full((m, model.nstates), math.inf), np.zeros(m), True, True, rate > 0)
+        late, x = np.s_[..., len(self.time) // 2 :], response.source_state
+        error, covered = abs(response.tracking_error[late]), np.zeros(m)
+        if "std" in net._setting.reports:
+            covered = np.mean(error <= Z95 * response.std[late], axis=(1, 2))
+        errors = np.hypot.reduce(error, axis=-1) / math.sqrt(error.shape[-1])
         # The source's size counts without its exponential growth, which is divergence too.
         duration = len(self.time) - 1 if model.dt else self.time[-1] - self.time[0]
-        state = (response.estimates[0] - response.tracking_error[0]) * math.exp(-rate * duration)
-        signals = (state, case["initial_source"], case["disturbance"], model.B @ self.inputs)
-        size = max(abs(signal).max() for signal in signals)
-        return errors, bool(np.isinf(errors).any() or errors.max() > RUNAWAY * size > 0), rate > 0
+        sizes = (x * math.exp(-rate * duration), case["initial_source"], case["disturbance"])
+        noise = math.sqrt(max(sensor.noise.max() for sensor in run.sensing.kinds))
+        size = max(peak(*sizes, model.B @ self.inputs), noise)
+        diverged = np.hypot.reduce(errors, axis=1).max() > RUNAWAY * size > 0
+        absurd = peak(response.estimates) > absurd_limit(net, run.u, x, run.y)
+        return Scores(errors, covered, diverged, absurd or diverged, rate > 0)
 
 
 def _plant(rng: np.random.Generator, model: SourceModel) -> tuple[Array, Array]:
