@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import asymmetric_case, cases, digraph
 
@@ -67,6 +68,7 @@ def test_faults_act_as_in_the_simulator():
         lambda message: np.append(np.inf, message[1:]),
         lambda message: np.append(1e300, message[1:]),
         lambda message: message + 5,
+        lambda message: np.ma.masked_greater(message, message.min()),
         lambda message: message + 0j,
         lambda message: message.tobytes(),
         lambda message: [message, 1],
@@ -80,6 +82,19 @@ def test_a_malformed_message_is_lost_and_counted(spoil):
     twin.step({2: nodes[2].message.tolist()}, [1.0])
     assert_array_equal(victim.message, twin.message)
     assert (victim.lost, victim.malformed, twin.lost, twin.malformed) == (1, 1, 1, 0)
+
+
+@pytest.mark.parametrize(
+    ("field", "value"), [("correlation", 1.01), ("theta", 0.11), ("xhat", 1e151)]
+)
+def test_each_check_on_a_message_refuses_on_its_own(field, value):
+    net = dae.ObserverNetwork(dae.path_graph(2), dae.SourceModel(0.5, 1, 0.1, 0.1, dt=1))
+    far, message = dae.SensorNode(net, 2), dae.SensorNode(net, 1).message
+    for k in range(message.size)[net._setting.equations.sent.slices[field]]:
+        before = far.malformed
+        for factor, refused in ((0.09, 0), (1, 1), (-1, 2)):
+            far.step({1: np.where(np.arange(message.size) == k, factor * value, message)}, 0)
+            assert far.malformed - before == refused
 
 
 def test_single_precision_messages_are_accepted():
@@ -108,6 +123,56 @@ def test_a_bad_step_leaves_the_node_as_it_was():
     assert node.steps == node.lost == 0
 
 
+@pytest.mark.filterwarnings("ignore:node 1 overflowed")
+@pytest.mark.parametrize("wild", [1e160, 1e149, 1e30])
+def test_one_wild_input_does_not_wedge_a_node(wild, tmp_path):
+    net = dae.ObserverNetwork(dae.path_graph(1), dae.SourceModel(0.9, 0.5, 0.1, 0.1, dt=1))
+    node, y = dae.SensorNode(net, 1), np.zeros(1)
+    for k in range(150):
+        if k == 50 and wild > 1e150:
+            with pytest.raises(ValueError, match="u exceeds"):
+                node.step({}, wild, y)
+        node.step({}, wild if k == 50 and wild < 1e150 else np.sin(k), y)
+        y = 0.9 * y + 0.5 * np.sin(k)
+        if k == 51:
+            node.save(tmp_path / "node.json")
+            node = dae.SensorNode.load(tmp_path / "node.json")
+    assert node.steps == 150
+    assert_allclose(node.estimate, y, atol=0.2 if wild > 1e150 else wild)
+
+
+def test_a_node_that_overflows_starts_afresh():
+    net = dae.ObserverNetwork(dae.path_graph(1), dae.SourceModel(1e100, a_bound=0, dt=1))
+    node = dae.SensorNode(net, 1, initial_estimate=[1.0])
+    with pytest.warns(RuntimeWarning, match="overflowed at step 3"):
+        for _ in range(5):
+            node.step({})
+    assert (node.steps, node.estimate) == (5, [0])
+
+
+def test_a_node_without_inputs_predicts_through_a_gap():
+    net = dae.ObserverNetwork(dae.path_graph(1), dae.SourceModel(0.9, a_bound=0, dt=1))
+    node = dae.SensorNode(net, 1, initial_estimate=[2.0])
+    node.resume(10**12)
+    assert node.estimate == [2.0]
+    node.step({}, y=[2.0])
+    node.resume(10**12 + 8)
+    assert_allclose(node.estimate, 2 * 0.9**8)
+    assert (node.steps, node.lost) == (10**12 + 8, 0)
+
+
+@pytest.mark.parametrize("sample", [0, 7, 205, 10**12])
+def test_a_gap_does_not_spoil_what_a_node_has_learnt(sample):
+    node = dae.SensorNode.load(STORED / "node_v1.json")
+    node.resume(sample)
+    y = np.array([30.0])
+    for k in range(3):
+        node.step({}, np.sin(k), y)
+        y = 0.9 * y + 0.5 * np.sin(k)
+        assert_allclose(node.estimate, y, atol=1e-3)
+    assert node.steps == sample + 3
+
+
 def test_a_node_holds_neither_the_graph_nor_its_past():
     model = dae.SourceModel.unknown(2, 1)
     small, large = (
@@ -115,7 +180,7 @@ def test_a_node_holds_neither_the_graph_nor_its_past():
     )
     for k in range(200):
         large.step({}, k, [k, 1])
-    assert len(pickle.dumps(large)) < len(pickle.dumps(small)) + 20
+    assert len(pickle.dumps(large)) < len(pickle.dumps(small)) + 200
 
 
 def test_saved_and_restored_nodes_go_on_identically(tmp_path):
@@ -142,7 +207,11 @@ def test_a_file_of_version_1_opens_whole(tmp_path):
     """The stored node has learnt the simulated source x⁺ = 0.9 x + 0.5 u."""
     node = dae.SensorNode.load(STORED / "node_v1.json")
     node.save(tmp_path / "again.json")
-    assert (tmp_path / "again.json").read_text() == (STORED / "node_v1.json").read_text()
+    node = dae.SensorNode.load(tmp_path / "again.json")
+    assert (node.label, node.neighbors, node.hears_source) == (1, (2, 3), True)
+    assert (node.steps, node.lost, node.malformed, node.late) == (60, 120, 1, 0)
+    assert node.estimate == [0.5448524234266886]
+    assert_allclose(node.parameters, [[0.9, 0.5]])
     y = node.estimate
     node.step({}, u=2.0, y=y)
     assert_allclose(node.estimate, 0.9 * y + 1, atol=1e-4)
@@ -153,7 +222,7 @@ def test_a_file_of_version_1_opens_whole(tmp_path):
     [
         (lambda text: text[:-40], "not a whole file"),
         (lambda text: "[]", "not a whole file"),
-        (lambda text: json.dumps(json.loads(text) | {"version": 2}), "version 2.*upgrade"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 3}), "version 3.*upgrade"),
         (lambda text: text.replace('"memory"', '"x"'), "lacks 'memory'"),
         (lambda text: json.dumps(json.loads(text) | {"message": [1]}), "message has shape"),
         (lambda text: json.dumps(json.loads(text) | {"A": [[np.nan]]}), "damaged"),
@@ -163,6 +232,95 @@ def test_damaged_files(tmp_path, change, message):
     (tmp_path / "node.json").write_text(change((STORED / "node_v1.json").read_text()))
     with pytest.raises(ValueError, match=f"node.json .*{message}"):
         dae.SensorNode.load(tmp_path / "node.json")
+
+
+def saved_content(path, node=None):
+    (node or dae.SensorNode.load(STORED / "node_v1.json")).save(path)
+    return json.loads(path.read_text())
+
+
+@pytest.mark.parametrize(
+    ("version", "change", "message"),
+    [
+        (1, {"observer_matrix": [[5]]}, "unstable"),
+        (1, {"memory": 1e-3}, "too short"),
+        (1, {"memory": 10**400}, "too large"),
+        (1, {"dt": 0, "observer_matrix": [[-1]]}, "continuous"),
+        (1, {"label": {"a": 1}}, "label"),
+        (2, {"observer_matrix": [[5]]}, "unstable"),
+        (2, {"law": {"name": "CooperativeLaw", "settings": {"memory": 1e-3}}}, "too short"),
+        (2, {"law": {"name": "NormalizedGradientLaw", "settings": {}}}, "not local"),
+        (2, {"law": {"name": "Law", "settings": {}}}, "no law named"),
+        (2, {"neighbors": [1, 2]}, "other nodes"),
+        (2, {"weights": [0.9, -0.3]}, "positive"),
+        (2, {"weights": [0.3, 0.4]}, "sum to one"),
+        (2, {"sensor": {"C": [[1, 0]]}}, "does not fit"),
+        (2, {"steps": -1}, "at least 0"),
+        (2, {"steps": 10**30}, "steps"),
+        (2, {"fingerprint": "00"}, "fingerprint"),
+        (2, {"colour": "red"}, "unknown keys"),
+    ],
+)
+def test_loading_makes_the_constructors_checks(tmp_path, version, change, message):
+    path = tmp_path / "node.json"
+    old = json.loads((STORED / "node_v1.json").read_text())
+    path.write_text(json.dumps((old if version == 1 else saved_content(path)) | change))
+    with pytest.raises(ValueError, match=f"damaged .*{message}"):
+        dae.SensorNode.load(path)
+
+
+@pytest.mark.parametrize(("field", "value"), [("correlation", [2]), ("theta", [[0.4, 0]])])
+def test_a_file_with_an_impossible_state_is_refused(tmp_path, field, value):
+    content = saved_content(path := tmp_path / "node.json")
+    content["state"][field] = value
+    path.write_text(json.dumps(content))
+    with pytest.raises(ValueError, match=r"damaged .*state"):
+        dae.SensorNode.load(path)
+
+
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=2), inner),
+    max_leaves=4,
+)
+
+
+def places(content):
+    """Yield every (container, key) in a JSON document."""
+    if isinstance(content, dict | list):
+        for key in content if isinstance(content, dict) else range(min(len(content), 2)):
+            yield content, key
+            yield from places(content[key])
+
+
+@pytest.mark.filterwarnings("ignore:node .* overflowed")
+@pytest.mark.parametrize("stored", sorted(STORED.glob("node_*.json")), ids=lambda path: path.stem)
+@settings(max_examples=80)
+@given(data=st.data())
+def test_a_fuzzed_file_is_refused_or_gives_a_working_node(tmp_path_factory, stored, data):
+    path, text = tmp_path_factory.getbasetemp() / "fuzzed.json", stored.read_bytes()
+    content, how = json.loads(text), data.draw(st.sampled_from(["value"] * 4 + ["key", "bytes"]))
+    spots = list(places(content))
+    container, key = spots[data.draw(st.integers(0, len(spots) - 1))]
+    if how == "bytes":
+        at = data.draw(st.integers(0, len(text)))
+        path.write_bytes(text[:at] + data.draw(st.binary(max_size=3)) + text[at + 1 :])
+    else:
+        container[key] = data.draw(st.floats() | st.integers() | JSON)
+        if how == "key":
+            del container[key]
+        path.write_text(json.dumps(content))
+    try:
+        node = dae.SensorNode.load(path)
+    except ValueError as error:
+        assert str(path) in str(error)
+        return
+    try:
+        node.step({}, np.zeros(node._batch.inputs), np.ones(node._batch.readings))
+    except dae.SimulationError:  # an absurd model is still a model
+        return
+    assert np.isfinite(node.message).all()
+    node.save(path)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from ..batch import Batch, assemble, wire
 from ..kernels import Layout
 from ..laws import Setting
 from ..network import ObserverNetwork
+from .identity import fingerprint
 
 #: Lets through what was sent in single precision.
 SLACK = 1e-6
@@ -28,6 +29,7 @@ class NodeDescription:
     weights: Array
     source_weight: float
     setting: Setting  # of this node alone
+    fingerprint: bytes  # of the whole design
 
     def __post_init__(self) -> None:
         law = self.setting.law
@@ -54,6 +56,7 @@ class NodeDescription:
             weights=graph.adjacency.data[links].copy(),
             source_weight=float(graph.source_weights[i]),
             setting=net._setting.only(i),
+            fingerprint=fingerprint(net),
         )
 
     def batch(self) -> Batch:
@@ -78,10 +81,7 @@ class NodeDescription:
     @cached_property
     def _ranges(self) -> tuple[Array, Array]:
         low, high = ranges(self.setting.equations.sent)
-        limits = self.setting.equations.sent.per_entry("within").T
-        return np.where(np.isinf(limits[0]), -CEILING, low), np.where(
-            np.isinf(limits[1]), CEILING, high
-        )
+        return np.maximum(low, -CEILING), np.minimum(high, CEILING)
 
 
 def ranges(layout: Layout) -> tuple[Array, Array]:

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import CEILING, Array, real_array, shaped
+from .._checks import CEILING, Array, count, real_array, shaped
 from .._files import PathLike
 from ..batch import rows_of
 from ..errors import overflow
 from ..network import ObserverNetwork
 from .description import NodeDescription
-from .storage import COUNTS, SavedNode, read_node, write_node
+from .storage import COUNTS, LAST_SAMPLE, SavedNode, read_node, write_node
+
+#: The longest gap, in samples, that a node without inputs predicts its way through.
+LONGEST_COAST = 1000
 
 
 class SensorNode:
@@ -40,7 +43,7 @@ class SensorNode:
         Labels of the sensing nodes that it hears.
     hears_source : bool
     steps : int
-        Samples stepped so far, which is the number of the coming sample.
+        The number of the coming sample: those stepped so far, and those that `resume` skipped.
     lost : int
         Messages, and whole readings of the source, that were due and absent or unusable.
     malformed, late : int
@@ -133,24 +136,60 @@ class SensorNode:
             raise TypeError("messages must be a dict {neighbour's label: its message}, or {}")
         u, y = self._inputs(u), self._reading(y)
         X, loss = self._batch.tables(self._state)[0], self._batch.frame.conditions.loss
-        malformed = late = 0
+        usable = malformed = late = 0
         for k, neighbor in enumerate(self.neighbors):
-            given = messages.get(neighbor)
-            message = None if given is None else self._decode(given)
-            usable = message is not None and self._is_timely(message)
-            X[1 + k, : self._batch.equations.sent.length], loss[k] = (
-                message if usable else 0,
-                not usable,
-            )
-            malformed += given is not None and message is None
-            late += message is not None and not usable
+            X[1 + k], loss[k] = 0, 1
+            if (given := messages.get(neighbor)) is None:
+                continue
+            if (message := self._decode(given)) is None:
+                malformed += 1
+            elif not self._is_timely(message):
+                late += 1
+            else:
+                X[1 + k, : len(message)], loss[k] = message, 0
+                usable += 1
         self._state = self._advance(u, y)
-        self.steps, self.malformed, self.late = (
-            self.steps + 1,
-            self.malformed + malformed,
-            self.late + late,
-        )
-        self.lost += int(loss.sum()) + bool(self.hears_source and np.isnan(y).all())
+        self.steps += 1
+        self.malformed += malformed
+        self.late += late
+        self.lost += len(self.neighbors) - usable + bool(self.hears_source and np.isnan(y).all())
+
+    def resume(self, sample: int) -> None:
+        """Go on at `sample`, after a gap in which the node saw neither inputs nor messages.
+
+        If the source has no inputs, the node predicts its way through up to 1000 samples. Otherwise
+        it keeps what it has learnt of the model, and forgets what it knew of the state. A node that
+        has never stepped simply starts there.
+        """
+        sample, lost = count("sample", sample, 0), self.lost
+        if sample >= LAST_SAMPLE:
+            raise ValueError(f"sample must be below 2**53, not {sample}; count from a later epoch")
+        u = np.zeros(self._batch.inputs)
+        if not self.steps:
+            self._set_sample(sample)
+        elif 0 <= sample - self.steps <= (0 if len(u) else LONGEST_COAST):
+            while self.steps < sample:
+                self.step({}, u)
+        else:
+            self.step({}, u)  # tells the law that readings are missing
+            self._setting.law.resume(self._setting, self._set_sample(sample))
+        self.lost = lost
+
+    def _set_sample(self, sample: int) -> dict[str, Array]:
+        """Renumber the coming sample, and return the fields of the node's row."""
+        layout, self.steps, self._state = self._batch.equations.row, sample, self._state.copy()
+        row = layout.unpack(self._state)
+        for name, field in layout.fields.items():
+            if field.start == "sample":
+                row[name][...] = sample
+        return row
+
+    def _blank(self) -> Array:
+        """Return the state of a node that starts at this sample, and knows nothing."""
+        setting = self._setting
+        x, theta = np.zeros((1, setting.model.nstates)), np.zeros((1, *setting.nominal.shape))
+        start = {"estimates": x, "parameters": theta} | setting.law.start(setting, x, theta)
+        return self._batch.initial_state(start | {"sample": np.full((1, 1), self.steps)})
 
     def _inputs(self, u: ArrayLike | None) -> Array:
         u, p = np.atleast_1d(real_array("u", () if u is None else u)), self._batch.inputs
@@ -186,27 +225,25 @@ class SensorNode:
         return age.is_integer() and 0 <= age <= equations.max_age
 
     def _advance(self, u: Array, y: Array) -> Array:
-        """Return the next state. If what the node has learnt overflows, it forgets that."""
+        """Return the next state. If what the node holds overflows, it starts afresh."""
         new = self._batch.evaluate(self._state, u, y, wait=False)
         if not np.isfinite(new).all():
-            fresh, sent = self._state.copy(), self._batch.equations.sent.length
-            X, Z = self._batch.tables(fresh)
-            X[0, sent:], Z[:] = 0, 0
+            fresh = self._blank()
+            self._batch.tables(fresh)[0][1:] = self._batch.tables(self._state)[0][1:]
             new = self._batch.evaluate(fresh, u, y, wait=False)
             if not np.isfinite(new).all():
                 raise overflow(self.label, (self.steps + 1) * self._setting.model.dt)
             warnings.warn(
-                f"node {self.label!r} overflowed at step {self.steps}, and learns the source anew; "
-                "look for a wild value in its recent inputs and readings",
+                f"node {self.label!r} overflowed at step {self.steps}, and starts afresh; look "
+                "for a wild value in its recent inputs and readings, or an unstable model",
                 RuntimeWarning,
                 stacklevel=3,
             )
         return new
 
     def _report(self, quantity: str) -> Array:
-        return np.array(
-            self._setting.report(quantity, self._batch.equations.row.unpack(self._state))
-        )
+        row = self._batch.equations.row.unpack(self._state)
+        return np.array(self._setting.report(quantity, row))
 
     def save(self, path: PathLike) -> None:
         """Write the node, with its state and counts, as versioned JSON."""

@@ -1,9 +1,6 @@
 """The file that holds a live node. The guide to deployment describes the format."""
 
-import dataclasses
 import json
-import numbers
-from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,10 +15,13 @@ from ..model import SourceModel
 from ..network import observers
 from ..sensor import Sensing, Sensor
 from .description import NodeDescription, ranges
+from .identity import SIZE, describe_law, digest, label_from_json, label_to_json
 from .migration import from_version_1
 
 FORMAT, VERSION = "ctrl_dae.SensorNode", 2
 COUNTS = ("steps", "lost", "malformed", "late")
+#: A message holds its sample as a float, which is exact below this.
+LAST_SAMPLE = 2**53
 
 
 class SavedNode(NamedTuple):
@@ -54,7 +54,8 @@ def read_node(path: PathLike) -> SavedNode:
             f"versions up to {VERSION}; upgrade ctrl_dae"
         )
     try:
-        return _parse(from_version_1(content) if content["version"] == 1 else content)
+        with np.errstate(all="ignore"):
+            return _parse(from_version_1(content) if content["version"] == 1 else content)
     except (
         LookupError,
         TypeError,
@@ -74,8 +75,9 @@ def _content(saved: SavedNode) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": VERSION,
-        "label": _to_json(node.label),
-        "neighbors": _to_json(node.neighbors),
+        "fingerprint": node.fingerprint.hex(),
+        "label": label_to_json(node.label),
+        "neighbors": label_to_json(node.neighbors),
         "weights": node.weights.tolist(),
         "source_weight": node.source_weight,
         "model": setting.model._to_dict(),
@@ -89,19 +91,14 @@ def _content(saved: SavedNode) -> dict[str, Any]:
     }
 
 
-def describe_law(law: Any) -> dict[str, Any]:
-    """Return a law's name and settings."""
-    kind = next(kind for kind in type(law).__mro__ if "equations" in vars(kind))
-    settings = {field.name: getattr(law, field.name) for field in dataclasses.fields(kind)}
-    return {"name": kind.__name__, "settings": settings}
-
-
 def _parse(content: dict[str, Any]) -> SavedNode:
     node = _description(content)
     equations = node.setting.equations
     row = _vector("state", content["state"], equations.row)
     kept = equations.identifier_row if node.source_weight > 0 else Layout(None, None)
     counts = {name: count(name, content[name], 0) for name in COUNTS}
+    if counts["steps"] >= LAST_SAMPLE:
+        raise ValueError("steps must be below 2**53")
     saved = SavedNode(node, row, _vector("identifier", content["identifier"], kept), counts)
     if unknown := [key for key in content if key not in _content(saved)]:
         raise ValueError(f"it has the unknown keys {listing(unknown)}")
@@ -114,7 +111,7 @@ def _parse(content: dict[str, Any]) -> SavedNode:
 
 
 def _description(content: dict[str, Any]) -> NodeDescription:
-    label, neighbors = _from_json(content["label"]), _from_json(content["neighbors"])
+    label, neighbors = label_from_json(content["label"]), label_from_json(content["neighbors"])
     if not isinstance(neighbors, tuple) or len({label, *neighbors}) != 1 + len(neighbors):
         raise ValueError("neighbors must list other nodes, each once")
     weights = real_array("weights", content["weights"])
@@ -134,7 +131,13 @@ def _description(content: dict[str, Any]) -> NodeDescription:
         {name: real_array(name, fact) for name, fact in content["facts"].items()},
         graph=None,
     )
-    node = NodeDescription(label, neighbors, weights, source_weight, setting)
+    if "fingerprint" in content:
+        fingerprint = bytes.fromhex(content["fingerprint"])
+    else:  # version 1 has none, and this is all that its nodes have in common
+        fingerprint = digest([model._to_dict(), describe_law(law)])
+    if len(fingerprint) != SIZE:
+        raise ValueError(f"the fingerprint must have {2 * SIZE} hexadecimal digits")
+    node = NodeDescription(label, neighbors, weights, source_weight, setting, fingerprint)
     law.check(setting)
     return node
 
@@ -162,23 +165,3 @@ def _vector(name: str, fields: dict[str, Any], layout: Layout) -> Array:
 
 def _lists(arrays: Any) -> dict[str, Any]:
     return {name: array.tolist() for name, array in arrays.items()}
-
-
-def _to_json(label: Any) -> Any:
-    if isinstance(label, tuple):
-        return [_to_json(part) for part in label]
-    if isinstance(label, str | bool):
-        return label
-    if isinstance(label, numbers.Real):
-        return int(label) if isinstance(label, numbers.Integral) else float(label)
-    raise TypeError(
-        f"the label {label!r} cannot be saved; label nodes with strings, numbers or tuples of them"
-    )
-
-
-def _from_json(label: Any) -> Hashable:
-    if isinstance(label, list):
-        return tuple(map(_from_json, label))
-    if not isinstance(label, str | int | float) or label != label:
-        raise ValueError(f"the label {label!r} is not a string, a number or a list of them")
-    return label
