@@ -30,7 +30,8 @@ class CooperativeLaw(ObserverLaw):
     rate : float, optional
         In continuous time, the bandwidth of the filters and of the averaging. Higher lags less
         and passes more measurement noise. The default is ``10 (‖A‖ + a_bound)``, leaving out an
-        infinite bound, or 10 if the model has no time scale.
+        infinite bound, or 10 if the model has no time scale. For a model with coefficients, the
+        spectral radius of ``|A| + Σ |dA_k|`` takes the place of that sum, so units play no part.
 
     Examples
     --------

@@ -15,6 +15,7 @@ from .._checks import Array, square
 from ..delivery import Node, arrived, links, message, position
 from ..kernels import field, kernel, like
 from ..model import SourceModel
+from ..model.sampling import speed
 from .base import Law, Setting, reported
 from .matrices import add_product, add_scaled, combine, copy, fill, multiply, scale, subtract
 
@@ -54,9 +55,15 @@ class ObserverLaw(Law):
             )
 
     def bandwidth(self, model: SourceModel) -> float:
-        """Return a rate one decade above the fastest admissible continuous source."""
-        speed = np.linalg.norm(model.A, 2) + (model.a_bound if model.a_bound < math.inf else 0)
-        return 10 * float(speed or 1)
+        """Return a rate one decade above the fastest admissible continuous source.
+
+        For a model with coefficients, it does not depend on the units of the states.
+        """
+        if model.uncertainty is not None and not model._ball[0]:
+            spread = abs(model._directions[..., : model.nstates]).sum(axis=0)
+            return 10 * (speed(abs(model.A) + spread) or 1.0)
+        norm = np.linalg.norm(model.A, 2) + (model.a_bound if model.a_bound < math.inf else 0)
+        return 10 * float(norm or 1)
 
     def window(self, model: SourceModel) -> float:
         """In continuous time, one time constant of the filters counts as a sample."""
