@@ -116,7 +116,7 @@ def _dominant(K: NDArray[Any], error: Array, dt: float) -> NDArray[np.bool_]:
 def _dominant_in(V: NDArray[Any], M: NDArray[Any], dt: float) -> NDArray[np.bool_]:
     """Apply `_dominant` in the basis V, as the pencil ``λ Y V − Y M V`` with Y near V⁻¹."""
     eye, unit = np.eye(M.shape[-1]), rounding(M.shape[-1])
-    Y = _inverse(V)
+    Y = left_inverse(V)
     K, skew = Y @ M @ V, np.abs(Y @ V - eye) + unit * np.abs(Y) @ np.abs(V)
     weight = 1.0 if dt else np.abs(np.einsum("sii->si", K))[..., None]
     return _dominant(K, unit * np.abs(Y) @ np.abs(M) @ np.abs(V) + weight * skew, dt)
@@ -128,7 +128,7 @@ def _lyapunov(M: NDArray[Any], dt: float) -> NDArray[np.bool_]:
     F, P = M, eye + 0 * M
     if not dt:  # Cayley's transform
         shift = np.exp(np.linalg.slogdet(M)[1] / len(eye))[:, None, None] * eye
-        inverse = _inverse(shift - M)
+        inverse = left_inverse(shift - M)
         F, P = inverse @ (shift + M), adjoint(inverse) @ inverse
     for _ in range(50):
         F, P = F @ F, P + adjoint(F) @ P @ F
@@ -156,7 +156,9 @@ def _by_blocks(M: NDArray[Any], dt: float) -> bool:
     return False
 
 
-def _inverse(M: NDArray[Any]) -> NDArray[Any]:
-    """Invert a stack, with the identity in place of a singular matrix, for a check to refuse."""
-    singular = ~np.isfinite(np.linalg.slogdet(M)[1])
-    return np.linalg.inv(np.where(singular[:, None, None], np.eye(M.shape[-1]), M))
+def left_inverse(M: NDArray[Any]) -> NDArray[Any]:
+    """Return Y with Y M near I, or for a singular M the identity, which a check then refuses."""
+    singular = ~np.isfinite(np.linalg.slogdet(adjoint(M))[1])
+    return adjoint(
+        np.linalg.inv(np.where(singular[..., None, None], np.eye(M.shape[-1]), adjoint(M)))
+    )

@@ -4,22 +4,39 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.linalg import expm_multiply
 
-from .._checks import Array, positive, real_array, shaped
+from .._checks import Array, instance
 from .._draw import draw
-from ..graph import count_hops
 from ..network import ObserverNetwork
 from ..simulation import NetworkResponse
-from . import comparison
-from .problem import Problem
+from . import comparison, impulse, majorants, residuals
+from .lmi import MAX_EXACT_ROWS
+from .majorants import ByNode, Majorant, tightened
+from .problem import Problem, quietly
+from .prover import Gap, Unstable, prove
+from .solver import Solver
+
+#: Rows up to which the impulse response is always summed; and if a bound may be loose, for a
+#: model with uncertainty. An exact one may have `MAX_EXACT_ROWS`.
+FEW_ROWS, MAX_ROWS = 150, 400
+#: The most links between single states that are followed.
+MAX_LINKS = 1e6
+
+
+class _Found(NamedTuple):
+    """The size of the errors for one size of the residuals, and the systems that bound them."""
+
+    errors: Array
+    systems: list[Majorant]  # those that settle everywhere
+    by_node: list[ByNode]  # the comparison systems, the best first
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,14 +48,18 @@ class TrackingBounds:
     net : ObserverNetwork
     gain : ndarray, shape (m,)
         Each node's distance to the source is ultimately at most this, times the largest residual
-        of any node. It is infinite where the comparison test gives no bound.
+        of any node. It is finite if the network is certified, unless it overflows.
     hop_gain : ndarray, shape (m,)
         The most by which each node amplifies the errors that it hears.
     residual : ndarray, shape (m,), or None
-        The bound on each node's residual, as given or as derived from bounds on the signals.
+        The bound on the norm of each node's residual, as given or as derived from the signals'.
     bound : ndarray, shape (m,), or None
         The ultimate bound on each node's distance to the source that follows from `residual`.
     assumptions : tuple of str
+    gain_by_state : ndarray, shape (m, n)
+        Like `gain`, for the error in each state.
+    bound_by_state : ndarray, shape (m, n), or None
+        Like `bound`, for the error in each state, in that state's unit.
     """
 
     net: ObserverNetwork
@@ -47,39 +68,47 @@ class TrackingBounds:
     residual: Array | None
     bound: Array | None
     assumptions: tuple[str, ...]
-    _T: Array  # the norm ‖T x‖ of the proof, scaled to be no less than the Euclidean
-    _decay: Array
+    gain_by_state: Array
+    bound_by_state: Array | None
+    _residual: Array | None  # as a size
+    _found: _Found  # for that size, or else for residuals of unit norm
 
-    def envelope(self, response: NetworkResponse) -> Array:
+    def envelope(self, response: NetworkResponse, *, by_state: bool = False) -> Array:
         """Return a bound on each node's distance to the source throughout a run, shape (m, T).
 
         It starts from the run's initial errors. Without a `residual`, it uses the residuals
         that the run shows: exactly in discrete time, and else as its samples resolve them.
+        With `by_state` it bounds each state's error, in shape (m, n, T).
         """
-        net, time, error = self.net, response.time, response.tracking_error
-        if response.nodes != net.graph.nodes or len(time) != len(response._all[0]) or len(time) < 3:
+        instance("response", response, NetworkResponse)
+        net, time, dt = self.net, response.time, self.net.model.dt
+        if response.net is not net and not _same_design(response.net, net):
+            raise ValueError(
+                "response is a run of another network, for which these bounds do not hold; "
+                "use tracking_bounds(response.net)"
+            )
+        if (
+            response.nodes != net.graph.nodes
+            or len(time) != len(response._run.time)
+            or len(time) < 3
+        ):
             raise ValueError("response must hold all of this network's nodes, at all of its times")
-        if not np.isfinite(error).all() or not np.isfinite(self.gain).all():
+        if not np.isfinite(response.tracking_error).all() or not self._found.systems:
             raise ValueError("there is no bound with missing measurements or an infinite gain")
-        if self.residual is None:
-            residual = np.linalg.norm(self._T @ _residuals(response), axis=1)
-            if not net.model.dt:
-                residual = np.maximum(residual[:, 1:], residual[:, :-1])
-        else:
-            residual = np.outer(self.residual * np.linalg.norm(self._T, 2), np.ones(len(time)))
-        m, decay = len(self.gain), sparse.diags_array(self._decay)
-        rate = decay @ (
-            sparse.diags_array(self.hop_gain) @ net.graph.adjacency - sparse.eye_array(m)
-        )
-        held = sparse.block_array([[rate, sparse.eye_array(m)], [None, 0 * decay]], format="csr")
-        v = np.empty((m, len(time)))
-        v[:, 0] = np.linalg.norm(error[:, :, 0] @ self._T.T, axis=1)
-        for k, step in enumerate(np.diff(time)):
-            if net.model.dt:
-                v[:, k + 1] = v[:, k] + rate @ v[:, k] + residual[:, k]
-            else:
-                v[:, k + 1] = expm_multiply(step * held, np.append(v[:, k], residual[:, k]))[:m]
-        return v
+        start, forced = response.tracking_error[:, :, 0], self._found.errors[..., None]
+        shown = residuals.shown_by(response) if self._residual is None else None
+        if shown is not None:
+            peaks = _each_step(np.linalg.norm(shown, axis=1).max(axis=0), dt)
+            forced = forced * np.append(0, np.maximum.accumulate(peaks))
+        with quietly():
+            best: Array = _unforced(net, self._found.systems, start, time) + forced
+            for system in self._found.systems:
+                if shown is not None:
+                    load = _each_step(system.measure(shown), dt)
+                elif self._residual is not None:
+                    load = np.outer(system.load(self._residual), np.ones(len(time)))
+                best = tightened(np.fmin(best, system.run(start, load, time, dt)))
+        return best[:, :-1] if by_state else best[:, -1]
 
     def plot(self, response: NetworkResponse, **kwargs: Any) -> ct.ControlPlot:
         """Draw the bounds against a run; the arguments are those of `tracking_bounds_plot`."""
@@ -92,8 +121,10 @@ class TrackingBounds:
         if np.isinf(self.gain).any():
             lines[-1] = "  error gain    no bound: the per-hop gains are too large for this graph"
         lines.append(f"  per-hop gain  {self.hop_gain.max():.4g}")
-        if self.bound is not None:
+        if self.bound is not None and self.bound_by_state is not None:
             lines.append(f"  distance      ultimately at most {self.bound.max():.4g}")
+            each = ", ".join(f"{bound:.4g}" for bound in self.bound_by_state.max(axis=0))
+            lines += [f"  by state      {each}"] * (self.net.model.uncertainty is not None)
         return "\n".join([*lines, *(f"  assumes       {text}" for text in self.assumptions)])
 
 
@@ -101,9 +132,9 @@ def tracking_bounds(
     net: ObserverNetwork,
     residual: ArrayLike | None = None,
     *,
-    state_bound: float | None = None,
-    input_bound: float | None = None,
-    disturbance_bound: float = 0.0,
+    state_bound: ArrayLike | None = None,
+    input_bound: ArrayLike | None = None,
+    disturbance_bound: ArrayLike = 0.0,
 ) -> TrackingBounds:
     """Bound each node's distance to the source, in terms of the residuals of the nodes' models.
 
@@ -113,11 +144,12 @@ def tracking_bounds(
     Parameters
     ----------
     net : ObserverNetwork
-    residual : float or array_like, shape (m,), optional
-        A bound on the norm of the residuals.
-    state_bound, input_bound, disturbance_bound : float, optional
-        Instead, under `CooperativeLaw`, bounds on the norms of x0, u and d, from which a bound on
-        the residuals follows. It allows for the worst estimates, so it is loose.
+    residual : float or array_like, shape (m,), (1, n) or (m, n), optional
+        A bound on the norm of the residuals, or in two dimensions on each of their entries.
+    state_bound, input_bound, disturbance_bound : float or array_like, optional
+        Instead, under `CooperativeLaw`, bounds on x0, u and d, from which a bound on the residuals
+        follows. It allows for the worst estimates, so it is loose. A number bounds a signal's
+        norm, and a vector each of its entries.
 
     Warns
     -----
@@ -131,114 +163,141 @@ def tracking_bounds(
     >>> dae.tracking_bounds(dae.ObserverNetwork(dae.path_graph(3), model), residual=0.1).bound
     array([0.1  , 0.19 , 0.271])
     """
-    problem, m = Problem.of(net), len(net.graph.nodes)
-    assumptions = [f"‖A0 − A‖ ≤ {problem.a:g}, exact measurements and no lost messages"]
-    if state_bound is not None and residual is None:
-        residual, text = _worst_residual(net, state_bound, input_bound, disturbance_bound)
-        assumptions.append(text)
-    elif state_bound is not None or input_bound is not None or disturbance_bound:
-        raise ValueError(
-            "give either residual, or state_bound with the bounds on the other signals"
-        )
-    elif residual is not None:
-        residual = shaped(
-            "residual", real_array("residual", residual), (), (m,), meaning="one a node"
-        )
-        positive("residual", residual.min(), zero=True)
-        assumptions.append(f"every residual stays within its bound (at most {residual.max():g})")
-    rho = None if residual is None else np.broadcast_to(residual, m)
-    T, gain = min(
-        ((T, error_gain(problem, T, np.ones(m))) for T in comparison.norms(problem)),
-        key=lambda pair: (
-            np.isinf(pair[1]).sum(),
-            pair[1][pair[1] < math.inf].max(initial=0) * 1.0,
-        ),
-    )
-    hop, decay = comparison.hop_gains(problem.A, problem.H, problem.a, problem.dt, T)
-    hop = np.broadcast_to(np.where(hop < comparison.HUGE, hop, math.inf), m)
-    depth = net.graph.hops.max() - 1
-    if depth and math.isfinite(problem.a) and hop[net.graph.hops > 1].max() > 2 ** (1 / depth):
+    problem, hops = Problem.of(net), net.graph.hops
+    source = f"‖A0 − A‖ ≤ {net.model.a_bound:g}"
+    if problem.structured and not problem.spread.ball:
+        source = "a source within the model's limits"
+    assumptions, size = [f"{source}, exact measurements and no lost messages"], None
+    with quietly():
+        if state_bound is not None and residual is None:
+            size, text = residuals.worst(net, state_bound, input_bound, disturbance_bound)
+            assumptions.append(text)
+        elif state_bound is not None or input_bound is not None or np.any(disturbance_bound):
+            raise ValueError(
+                "give either residual, or state_bound with the bounds on the other signals"
+            )
+        elif residual is not None:
+            size, text = residuals.given(net, residual)
+            assumptions.append(text)
+        depth = int(hops.max()) - 1
+        unit, found = error_sizes(problem, size, depth)
+    hop = unit.by_node[0].hop_gain
+    least = min(system.hop_gain[hops > 1].max(initial=0) for system in unit.by_node)
+    if depth and problem.spread.finite and least > 2 ** (1 / depth):
         warnings.warn(
             f"errors can be amplified along this network's paths: the per-hop gain is up to "
             f"{hop.max():.3g}, over {depth} hops; see design_observer, or shorten the paths",
             stacklevel=2,
         )
-    bound = None if rho is None else error_gain(problem, T, rho)
-    T = T * np.linalg.norm(np.linalg.inv(T), 2)
     return TrackingBounds(
-        net, gain, hop, rho, bound, tuple(assumptions), T, np.broadcast_to(decay, m)
+        net,
+        unit.errors[:, -1],
+        hop,
+        None if size is None else size[:, -1],
+        None if size is None else found.errors[:, -1],
+        tuple(assumptions),
+        unit.errors[:, :-1],
+        None if size is None else found.errors[:, :-1],
+        size,
+        found,
     )
 
 
-def error_gain(problem: Problem, T: Array, residual: Array) -> Array:
-    """Return the comparison system's equilibrium in the norm ‖T x‖, as a Euclidean bound."""
-    m = len(problem.nodes)
-    gain, decay = (
-        np.broadcast_to(x, m)
-        for x in comparison.hop_gains(problem.A, problem.H, problem.a, problem.dt, T)
-    )
-    deaf = np.diff(problem.adjacency.indptr) == 0
-    lost = (
-        ~comparison.contraction(problem, T)[1] | (decay <= 0) | ((gain >= comparison.HUGE) & ~deaf)
-    )
-    N = sparse.csr_array(sparse.diags_array(gain) @ problem.adjacency)
-    v, good = np.full(m, math.inf), ~_downstream(problem.adjacency, lost)
-    v[good] = solve_positive(N[good][:, good], np.linalg.cond(T) * residual[good] / decay[good])
-    return v
+def error_sizes(problem: Problem, residual: Array | None, depth: int) -> tuple[_Found, _Found]:
+    """Return the best of all the bounds, for residuals of unit norm and for these residuals."""
+    m, n = len(problem.nodes), len(problem.A)
+    by_node = _by_node(problem, depth)
+    loads: list[Array] = [np.ones((m, n + 1))]
+    if problem.spread.shaped:
+        by_node += _by_node(problem.covering(), depth)
+    each = {system: system.equilibrium(loads[0]) for system in by_node}
+    by_node.sort(key=lambda system: _badness(each[system]))
+    systems: list[Majorant] = [by_node[0]]
+    if n > 1 and (problem.adjacency.nnz + m) * np.count_nonzero(problem.sizes) <= MAX_LINKS:
+        systems.append(majorants.by_entry(problem))
+    settled = {system: system.equilibrium(loads[0]) for system in systems[1:]} | each
+    stable = any(np.isfinite(errors).all() for errors in settled.values())
+    if not stable:
+        with suppress(Gap, Unstable):
+            witnesses, stable = prove(problem, "auto", Solver(), search=False), True
+            systems.append(majorants.from_witnesses(problem, witnesses))
+            settled[systems[-1]] = systems[-1].equilibrium(loads[0])
+    systems = [system for system in systems if np.isfinite(settled[system]).all()]
+    found = [_Found(np.minimum.reduce([*settled.values()]), systems, by_node)]
+    if residual is not None:
+        more = _in_units_of(problem, residual, depth)
+        ends = {system: system.equilibrium(residual) for system in [*settled, *more]}
+        best = min(more, key=lambda system: _badness(ends[system]), default=None)
+        systems = [*systems, best] if best and np.isfinite(ends[best]).all() else systems
+        found.append(_Found(np.minimum.reduce([*ends.values()]), systems, by_node))
+        loads.append(residual)
+    errors = [tightened(one.errors) for one in found]
+    errors = _sharpened(problem, loads, errors) if stable else errors
+    return found[0]._replace(errors=errors[0]), found[-1]._replace(errors=errors[-1])
 
 
-def solve_positive(N: sparse.csr_array, b: Array) -> Array:
-    """Solve v = N v + b for N ≥ 0 of spectral radius below one; infinite where that overflows."""
-    v, term = b.copy(), b
-    with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(comparison.SWEEPS):
-            term = N @ term
-            v += term
-            if (term <= 1e-15 * v).all():
-                return v
-        v = comparison.factor_solve(N, b)
-        wrong = ~(np.abs(N @ v + b - v) <= 1e-9 * v)
-    return np.where(_downstream(N, wrong), math.inf, v)
+def _by_node(problem: Problem, depth: int) -> list[ByNode]:
+    distinct = {norm.T.tobytes(): norm for norm in comparison.norms(problem, None, max(depth, 1))}
+    return [ByNode.of(problem, norm) for norm in distinct.values()]
 
 
-def _downstream(adjacency: sparse.csr_array, marked: Any) -> Any:
-    """Mark the nodes that hear, however indirectly, one that is `marked`."""
-    if not marked.any():
-        return marked
-    hearer, sender = adjacency.nonzero()
-    return count_hops(len(marked), sender, hearer, np.flatnonzero(marked)) < math.inf
+def _in_units_of(problem: Problem, residual: Array, depth: int) -> list[ByNode]:
+    """Return comparison systems whose norms weigh each state by the errors that reach it."""
+    typical, sizes = residual[:, :-1].max(axis=0), problem.sizes
+    if problem.spread.ball or not problem.spread.finite or not np.ptp(residual, axis=1).any():
+        return []
+    rate = np.abs(np.linalg.eigvals(sizes)).max() or 1.0
+    for _ in typical:
+        typical = np.maximum(typical, sizes @ typical / (2 * rate))
+    units = np.where(typical > 0, 1 / typical, problem.spread.units)
+    return _by_node(replace(problem, spread=replace(problem.spread, units=units)), depth)
 
 
-def _worst_residual(net: ObserverNetwork, X: float, U: float | None, D: float) -> tuple[Array, str]:
-    """Bound the cooperative law's residuals for signals of these sizes."""
-    model = net.model
-    if not net.law.varying_estimates:
-        raise ValueError(
-            "state_bound needs CooperativeLaw, which keeps its estimates within the model's "
-            "bounds; for the paper's laws give residual, or see paper_constants"
-        )
-    if U is None and model.ninputs:
-        raise ValueError("input_bound is missing; give a bound on the norm of u with state_bound")
-    X, D = positive("state_bound", X, zero=True), positive("disturbance_bound", D, zero=True)
-    U = positive("input_bound", U or 0.0, zero=True) * bool(model.ninputs)
-    E = (2 * model.a_bound * X if X else 0.0) + (2 * model.b_bound * U if U else 0.0) + D
-    if math.isinf(E):
-        raise ValueError("state_bound needs a model with a finite a_bound and b_bound")
-    text = f"‖B0 − B‖ ≤ {model.b_bound:g}, ‖x0‖ ≤ {X:g}, ‖u‖ ≤ {U:g}, ‖d‖ ≤ {D:g}"
-    if model.dt:
-        return np.array(8 * E), text
-    mean_hops = solve_positive(net.graph.adjacency, np.ones(len(net.graph.nodes)))
-    return (E + 1e-7 * net.law.bandwidth(model) * X) * (2 + (4 + 2 * mean_hops) / math.e), text
+def _sharpened(problem: Problem, loads: list[Array], errors: list[Array]) -> list[Array]:
+    """Bring in the impulse response, where it is cheap or the other bounds may be loose."""
+    series = [impulse.by_hops(problem, load) for load in loads]
+    errors = [e if s is None else np.minimum(e, s) for e, s in zip(errors, series, strict=True)]
+    if series[0] is not None and not problem.H.any():
+        return errors
+    rows, most = errors[0][:, 1:].size, MAX_EXACT_ROWS if problem.spread.exact else MAX_ROWS
+    if rows > most or not problem.spread.finite:
+        return errors
+    if rows > FEW_ROWS and (errors[0][:, -1] <= 5 * impulse.steady_gain(problem)).all():
+        return errors
+    if (gains := impulse.kernel(problem)) is None:
+        return errors
+    pairs = zip(loads, errors, strict=True)
+    return [np.minimum(e, impulse.refined(problem, gains, load, e)) for load, e in pairs]
 
 
-def _residuals(response: NetworkResponse) -> Array:
-    """Return what drives the tracking errors of a run, shape (m, n, T), or T − 1 if discrete."""
-    net, error, local = response.net, response.tracking_error, response.local_error
-    n, A = net.model.nstates, net.model.A[None, :, :, None]
-    if net.law.varying_estimates:  # a node steps with the model that it holds afterwards
-        A = response.parameters[:, :, :n, 1 if net.model.dt else 0 :]
-    if net.model.dt:
-        change, error, local = error[..., 1:], error[..., :-1], local[..., :-1]
-    else:
-        change = np.gradient(error, response.time, axis=-1, edge_order=2)
-    return change - net.observer_matrix @ local - (A * (error - local)[:, None]).sum(axis=2)
+def _badness(errors: Array) -> tuple[int, float]:
+    norms = errors[:, -1]
+    return int(np.isinf(norms).sum()), float(norms[norms < math.inf].max(initial=0))
+
+
+def _each_step(values: Array, dt: float) -> Array:
+    """In continuous time, take the larger of the values at the two ends of each step."""
+    return values if dt else np.maximum(values[..., 1:], values[..., :-1])
+
+
+def _unforced(net: ObserverNetwork, systems: list[Majorant], start: Array, time: Array) -> Array:
+    """Return the size of what remains of the errors at the `start`."""
+    problem, dt = Problem.of(net), net.model.dt
+    if problem.spread.exact and start.size <= MAX_EXACT_ROWS:
+        rate = sparse.csr_array(problem.operator(tracking=True) - bool(dt) * np.eye(start.size))
+        x = majorants.propagate(rate, start.ravel(), np.zeros((start.size, len(time))), time, dt)
+        x = np.abs(x).reshape(*start.shape, -1)
+        return np.concatenate([x, np.linalg.norm(x, axis=1, keepdims=True)], axis=1)
+    runs = (s.run(start, np.zeros((len(s.decay), len(time))), time, dt) for s in systems)
+    return np.fmin.reduce([*runs])
+
+
+def _same_design(one: ObserverNetwork, other: ObserverNetwork) -> bool:
+    """Whether two networks' errors obey the same equations, as a pickled or rebuilt copy's do."""
+
+    def parts(net: ObserverNetwork) -> list[Any]:
+        links = net.graph.adjacency.sorted_indices()
+        return [links.indptr, links.indices, links.data, net._observers, *vars(net.law).values()]
+
+    names = [(net.graph.nodes, type(net.law), net.model._to_dict()) for net in (one, other)]
+    return names[0] == names[1] and all(map(np.array_equal, parts(one), parts(other)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,28 +11,12 @@ from typing import Literal
 
 import numpy as np
 
-from .._checks import Array
-from ..coupling import components, stability_margin
+from .._checks import Array, listing
 from ..laws.lyapunov_matrix import MAX_ROWS
 from ..network import ObserverNetwork
-from . import comparison, lmi, modal, search
-from .problem import ROUNDING, Problem, Undecided, Witness
-
-_MARGINS = {
-    "comparison": comparison.margin,
-    "modal": modal.margin,
-    "paper": lmi.paper_margin,
-    "lmi": lmi.lmi_margin,
-    "acyclic": lambda problem, _: stability_margin(np.linalg.eigvals(problem.H), problem.dt).min(),
-}
-
-
-def witness_margin(problem: Problem, witness: Witness) -> float:
-    """Check a witness for some of the nodes of a whole network's `problem`, in plain NumPy."""
-    arrays = [value for value in witness.values() if not isinstance(value, str)]
-    if not all(np.isfinite(array).all() for array in arrays):
-        return -1.0
-    return float(_MARGINS[witness["method"]](problem.among(witness["nodes"]), witness))
+from . import comparison, evidence, lmi
+from .problem import Problem, Undecided, Witness, observer_law, quietly
+from .solver import LARGEST, QUICK, Solver
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,12 +34,14 @@ class Certificate:
         Why, in words.
     margin : float or None
         If certified, the least slack in the witnesses' inequalities, each scaled as the guide to
-        certificates describes. For the margin in terms of ``a_bound``, see `robust_radius`.
+        certificates describes. For the margin in terms of the uncertainty, see `robust_radius`.
     witness : tuple of dict
         If certified, the evidence for each group of nodes: its ``method``, the positions of its
-        ``nodes``, and that method's arrays.
+        ``nodes``, those of its ``states`` if the model has coefficients, and that method's arrays.
     delta_A : ndarray or None
         If refuted, a real ΔA within the bound that makes the coupling operator unstable.
+    coefficients : dict or None
+        If refuted for a model with coefficients, the value of each, from -1 to 1, in that ΔA.
     """
 
     net: ObserverNetwork
@@ -64,13 +51,20 @@ class Certificate:
     margin: float | None = None
     witness: tuple[Witness, ...] = ()
     delta_A: Array | None = None
-    _solver: lmi.Solver = field(default_factory=lmi.Solver)
+    _solver: Solver = field(default_factory=Solver)
+    coefficients: Mapping[str, float] | None = None
 
     @property
     def covers(self) -> str:
         """The uncertainty for which the question was asked."""
-        a = self.net.model.a_bound
-        if self.net.law.varying_estimates:
+        model, varying = self.net.model, observer_law(self.net.law).varying_estimates
+        a, names = model.a_bound, list(model.uncertainty or ())
+        if model.uncertainty is not None and not model._ball[0]:
+            kind = "per-node, time-varying estimates" if varying else "every constant value"
+            return (
+                f"{kind} of {listing(names)}, within their limits" if names else "the exact model"
+            )
+        if varying:
             return f"per-node, time-varying estimates Âi with ‖Âi − A‖ ≤ {a:g}"
         return f"every constant ΔA with ‖ΔA‖ ≤ {a:g}"
 
@@ -84,20 +78,8 @@ class Certificate:
         """
         if self.status != "certified":
             return None
-        problem, first = Problem.of(self.net), self.witness[0]
-        if len(first["nodes"]) == len(problem.nodes) and not problem.varying:
-            if first["method"] == "paper":
-                return np.kron(first["P_L"], np.eye(len(problem.A)))
-            if first["method"] == "lmi":
-                return first["P"]
-        problem, P = replace(problem, per_node=False), None
-        if np.isfinite(problem.a) and len(problem.nodes) * len(problem.A) <= MAX_ROWS:
-            cost = lmi.cost(problem, "lmi")
-            P = comparison.lyapunov_matrix(problem) if cost > lmi.QUICK else None
-            if P is None and cost <= lmi.LARGEST:
-                with suppress(Undecided):
-                    witness = lmi.prove_lmi(problem, self._solver)
-                    P = witness["P"] if witness_margin(problem, witness) > ROUNDING else None
+        with quietly():
+            P = _lyapunov_matrix(Problem.of(self.net), self.witness[0], self._solver)
         if P is None:
             warnings.warn(
                 "this certificate has no single P: the network or its a_bound is too large, or it "
@@ -107,29 +89,56 @@ class Certificate:
         return P
 
     def verify(self) -> bool:
-        """Check the witness or the ΔA again, with no solver; False if there is neither."""
+        """Check, with no solver, that the evidence proves this status and margin for this network.
+
+        It is False for an inconclusive certificate and for malformed evidence, and never raises.
+        """
+        try:
+            with quietly():
+                return bool(self._holds())
+        except Exception:  # evidence can be anything at all
+            return False
+
+    def _holds(self) -> bool:
         problem = Problem.of(self.net)
-        loops = list(components(problem.adjacency))
-        if self.delta_A is not None:
-            within = np.linalg.norm(self.delta_A, 2) <= problem.a
-            return bool(within) and any(
-                search.instability(problem.among(loop), self.delta_A) > 0 for loop in loops
-            )
-        group = np.full(len(problem.nodes), -1)
-        for k, witness in enumerate(self.witness):
-            group[witness["nodes"]] = k
-        whole = (group >= 0).all() and all(
-            (group[loop] == group[loop[0]]).all()
-            and self.witness[group[loop[0]]]["method"] != "acyclic"
-            for loop in loops
-        )
-        return bool(whole) and all(witness_margin(problem, w) > 0 for w in self.witness)
+        if self.status == "refuted" and self.delta_A is not None:
+            plain = (self.method, self.margin, len(self.witness)) == ("search", None, 0)
+            return plain and evidence.refutes(problem, self.delta_A, self.coefficients)
+        if self.status != "certified" or self.delta_A is not None or self.coefficients is not None:
+            return False
+        methods, margin = evidence.least_margin(self.witness)
+        stated = self.method == methods and evidence.same_margin(self.margin, margin)
+        return stated and evidence.proves(problem, self.witness)
 
     def __repr__(self) -> str:
         lines = [f"{self.status.capitalize()}: {self.reason}", f"  covers  {self.covers}"]
         lines.append(f"  method  {self.method}")
         if self.margin is not None:
             lines.append(f"  margin  {self.margin:.3g}")
-        if self.delta_A is not None:
+        if self.coefficients and any(self.coefficients.values()):
+            named = (f"{name} = {c:.4g}" for name, c in self.coefficients.items() if c)
+            lines.append("  at      " + ", ".join(named))
+        elif self.delta_A is not None:
             lines.append("  ΔA      " + np.array2string(self.delta_A, precision=4, prefix=" " * 10))
         return "\n".join(lines)
+
+
+def _lyapunov_matrix(problem: Problem, first: Witness, solver: Solver) -> Array | None:
+    m, n = len(problem.nodes), len(problem.A)
+    if (len(first["nodes"]), len(first.get("states", problem.states))) == (m, n):
+        if first["method"] == "paper":
+            return np.kron(first["P_L"], np.eye(n))
+        if first["method"] == "lmi" and not problem.varying:
+            return first["P"]
+    problem = replace(problem, per_node=False)
+    if not problem.spread.finite or m * n > MAX_ROWS:
+        return None
+    cost = lmi.cost(problem, "lmi")
+    if cost > QUICK and (P := comparison.lyapunov_matrix(problem, solver)) is not None:
+        return P
+    with suppress(Undecided):
+        if cost <= LARGEST:
+            witness = lmi.prove_lmi(problem, solver) | {"states": problem.states}
+            if evidence.witness_margin(problem, witness) > 0:
+                return witness["P"]
+    return comparison.lyapunov_matrix(problem, solver) if cost <= QUICK else None

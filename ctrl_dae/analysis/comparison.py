@@ -1,150 +1,142 @@
 """The comparison test, which covers per-node, time-varying estimates in time linear in the edges.
 
-In a norm ‖T x‖, node i's error obeys ``vi⁺ ≤ (1 − decay) vi + (‖A − Hi‖ + a) Σj wij vj + ρi``
+In a norm ‖T x‖, node i's error obeys ``vi⁺ ≤ (1 − decay) vi + ‖A + ΔA − Hi‖ Σj wij vj + ρi``
 (without the 1 in continuous time). That positive system is stable if some v > 0 has
-``diag(g) Am v < v``, where ``gi = (‖A − Hi‖ + a) / decay`` is the per-hop gain.
+``diag(g) Am v < v``, where the per-hop gain gi is the largest ``‖A + ΔA − Hi‖ / decay``.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import linalg, optimize, sparse
-from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
+from scipy import optimize
 
 from .._checks import Array
-from ..coupling import stability_margin
-from .problem import ROUNDING, Problem, Witness
+from . import weights
+from .enclosures import carried, norm, top_eigenvalue
+from .positive import Loops, by_rows
+from .problem import Problem, Undecided, Witness
+from .solver import Solver
 
-#: Sparse products to try before a factorisation, which can fill in on a well-connected graph.
-SWEEPS = 300
-#: Stands for a gain that is infinite, so that products with zero weights stay numbers.
-HUGE = 1e100
-
-
-def hop_gains(A: Array, H: Array, a: float, dt: float, T: Array) -> tuple[Array, Array]:
-    """Return the per-hop gain and the decay of each of the matrices `H`, in the norm ‖T x‖."""
-    inverse = np.linalg.inv(T)
-    A, H = T @ A @ inverse, T @ H @ inverse
-    if dt:
-        decay = 1 - np.linalg.norm(H, 2, axis=(1, 2))
-    else:
-        decay = -np.linalg.eigvalsh(H + H.swapaxes(1, 2))[:, -1] / 2
-    spread = np.linalg.norm(A - H, 2, axis=(1, 2)) + a * np.linalg.cond(T)
-    gain = np.divide(spread, decay, out=np.full(len(H), HUGE), where=decay > 0)
-    return np.minimum(gain, HUGE), decay
+#: The most states for which a norm is improved by a direct search, which is futile for more.
+MAX_SEARCHED = 12
 
 
-def norms(problem: Problem) -> Iterator[Array]:
-    """Yield the Euclidean norm's T, and then one chosen to lower the largest per-hop gain."""
-    A, dt, n = problem.A, problem.dt, len(problem.A)
-    yield np.eye(n)
-    if n == 1:
+class Norm(NamedTuple):
+    """The norm ‖T x‖, with the multipliers by which `Spread.reach` measures the set in it."""
+
+    T: Array
+    multipliers: Array | None = None
+
+
+def hop_gains(problem: Problem, H: Array, metric: Norm) -> tuple[Array, Array]:
+    """Bound the per-hop gain and the decay of each of the matrices `H`."""
+    T = metric.T
+    X, doubt = carried(T, H, T)
+    decay = (1 - norm(X) if problem.dt else -top_eigenvalue(X + X.swapaxes(1, 2)) / 2) - doubt
+    reach = problem.spread.reach(T, T, problem.A - H, metric.multipliers)
+    return np.where((decay > 0) & (reach >= 0), reach / decay, math.inf), decay
+
+
+def loop_gain(problem: Problem, metric: Norm) -> Loops:
+    """Return the loops of diag(g) Am."""
+    return Loops(by_rows(hop_gains(problem, problem.H, metric)[0], problem.adjacency))
+
+
+def norms(problem: Problem, solver: Solver | None = None, depth: int = 1) -> Iterator[Norm]:
+    """Yield the plain norm, and then ones chosen to lower the largest per-hop gain.
+
+    For coefficients, the last comes from an LMI if there is a `solver`. An error that crosses
+    `depth` hops should not grow much on the way.
+    """
+    plain, n = problem.spread.plain, len(problem.A)
+    yield Norm(plain)
+    if n == 1 or not problem.spread.finite:
         return
-    H, upper = problem.H[:: -(-len(problem.H) // 20)], np.triu_indices(n)
-    a = problem.a if problem.a < np.inf else 0.0
+    H, mean = problem.H[:: -(-len(problem.H) // 20)], problem.H.mean(axis=0)
+    radius, units = Loops(problem.adjacency).radius(), np.diag(problem.spread.units)
 
-    def matrix(entries: Array) -> Array:
-        T = np.zeros((n, n))
-        T[upper] = entries
-        return T
+    def cost(T: Array) -> float:
+        usable = np.linalg.cond(T / plain.diagonal()) < 1e12
+        return min(hop_gains(problem, H, Norm(T))[0].max() if usable else math.inf, 1e300)
 
-    def cost(entries: Array) -> float:
-        T = matrix(entries)
-        return hop_gains(A, H, a, dt, T)[0].max() if np.linalg.cond(T) < 1e8 else 2 * HUGE
+    starts = [plain, units]
+    for M in (mean, problem.A, mean + radius * (problem.A - mean)):
+        with suppress(Undecided):
+            starts.append(weights.lyapunov_norm(M, problem.dt, plain))
+    with suppress(Undecided):
+        starts.append(_between(problem, mean, radius, depth))
+        yield Norm(starts[-1])
+    best = min(starts, key=cost)
+    yield Norm(best)
+    if problem.spread.shaped and solver is not None:
+        with suppress(Undecided):
+            few = H[:: -(-len(H) // 3)]
+            decay = hop_gains(problem, few, Norm(best))[1]
+            yield Norm(*weights.for_comparison(problem, few, decay, radius, best, solver))
+    elif n <= MAX_SEARCHED:
+        upper = np.triu_indices(n)
 
-    starts = [np.eye(n), np.diag(1 / linalg.matrix_balance(A, permute=False, separate=True)[1][0])]
-    for M in (H.mean(axis=0), A):
-        if stability_margin(np.linalg.eigvals(M), dt) > 1e-9:
-            solve = linalg.solve_discrete_lyapunov if dt else linalg.solve_continuous_lyapunov
-            with suppress(np.linalg.LinAlgError):
-                starts.append(linalg.cholesky(solve(M.T, np.eye(n) if dt else -np.eye(n))))
-    best = min((T[upper] / np.abs(T).max() for T in starts), key=cost)
-    simplex = best + 0.1 * np.eye(len(best) + 1, len(best)) * np.diag(matrix(best))[upper[1]]
-    options = {"maxfev": 150, "initial_simplex": simplex}
-    yield matrix(optimize.minimize(cost, best, method="Nelder-Mead", options=options).x)
+        def matrix(entries: Array) -> Array:
+            step = np.eye(n)
+            step[upper] += entries
+            return step @ best
 
-
-def loop_gain(problem: Problem, T: Array) -> tuple[sparse.csr_array, NDArray[Any]]:
-    """Return diag(g) Am with only the links that lie on loops, and each node's strong component."""
-    labels = csgraph.connected_components(problem.adjacency, connection="strong")[1]
-    links = problem.adjacency.tocoo()
-    on_loop = labels[links.row] == labels[links.col]
-    row, column = links.row[on_loop], links.col[on_loop]
-    gain = hop_gains(problem.A, problem.H, problem.a, problem.dt, T)[0]
-    values = np.broadcast_to(gain, len(labels))[row] * links.data[on_loop]
-    return sparse.csr_array((values, (row, column)), shape=links.shape), labels
-
-
-def contraction(problem: Problem, T: Array) -> tuple[Array, NDArray[np.bool_]]:
-    """Return a vector v, and mark the nodes of the components in which it has diag(g) Am v < v."""
-    N, labels = loop_gain(problem, T)
-    v = np.ones(len(labels))
-
-    def everywhere(holds: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        return (np.bincount(labels, ~holds) == 0)[labels]
-
-    for _ in range(SWEEPS):  # the power method brackets each component's spectral radius
-        image = N @ v
-        passed = everywhere(image < v * (1 - 2 * ROUNDING))
-        unsettled = ~passed & ~everywhere(image >= v) & everywhere(v > 1e-200)
-        if not unsettled.any():
-            return v, passed
-        grown = v + image
-        v = np.where(unsettled, grown / np.bincount(labels, grown)[labels], v)
-    v[unsettled] = factor_solve(N[unsettled][:, unsettled], np.ones(unsettled.sum()))
-    v[~((v > 0) & (v < HUGE))] = 1.0
-    return v, everywhere(N @ v < v * (1 - 2 * ROUNDING))
+        simplex = 0.1 * np.eye(len(upper[0]) + 1, len(upper[0]), -1)
+        options = {"maxfev": 150, "initial_simplex": simplex}
+        found = optimize.minimize(
+            lambda x: cost(matrix(x)), simplex[0], method="Nelder-Mead", options=options
+        )
+        yield Norm(matrix(found.x))
 
 
-def factor_solve(N: sparse.csr_array, b: Array) -> Array:
-    """Solve v = N v + b, with NaN if it is singular. An M-matrix needs no pivoting."""
-    matrix = sparse.csc_matrix(sparse.eye_array(len(b)) - N)
-    try:
-        options = {"SymmetricMode": True}
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve(b)
-    except RuntimeError:
-        return np.full(len(b), np.nan)
+def _between(problem: Problem, H: Array, radius: float, depth: int) -> Array:
+    """Return a T whose nominal per-hop gain is midway from the least to the most that will do."""
+    values = np.linalg.eigvals(H)
+    hop = (problem.A - H) / (1 - np.abs(values).max() if problem.dt else -values.real.max())
+    if not np.isfinite(hop).all():
+        raise Undecided
+    least = np.abs(np.linalg.eigvals(hop)).max()
+    most = min(1 / radius, max(least, 1) * (1 + 2 / depth))
+    return weights.lyapunov_norm(2 * hop / (least + most), 1, problem.spread.plain)
 
 
-def prove(problem: Problem) -> list[Witness]:
+def prove(problem: Problem, solver: Solver) -> list[Witness]:
     """Return witnesses for as many of the strong components as pass."""
     witnesses, left = [], np.ones(len(problem.nodes), dtype=bool)
-    for T in norms(problem):
-        v, passed = contraction(problem, T)
+    for metric in norms(problem, solver):
+        v, passed = loop_gain(problem, metric).contraction()
         if (new := passed & left).any():
-            witnesses.append(
-                {"method": "comparison", "nodes": problem.nodes[new], "T": T, "v": v[new]}
-            )
+            witness = {"method": "comparison", "nodes": problem.nodes[new], "v": v[new]}
+            witnesses.append(witness | {k: x for k, x in metric._asdict().items() if x is not None})
         left &= ~passed
         if not left.any():
             break
     return witnesses
 
 
-def lyapunov_matrix(problem: Problem) -> Array | None:
+def margin(problem: Problem, witness: Witness) -> float:
+    """Check a witness: return one minus the bound that it gives on the loop gain."""
+    loops = loop_gain(problem, Norm(witness["T"], witness.get("multipliers")))
+    return float(1 - loops.ratios(witness["v"]).max())
+
+
+def lyapunov_matrix(problem: Problem, solver: Solver) -> Array | None:
     """Return a dense P for the coupling operator, if the whole network passes in one norm.
 
     A stable positive system has the diagonal Lyapunov matrix diag(l / v), where v and l are its
     right and left equilibria. L⁻¹ carries that over from tracking errors to local ones.
     """
     W, eye = problem.adjacency.toarray(), np.eye(len(problem.nodes))
-    for T in norms(problem):
-        gain, decay = hop_gains(problem.A, problem.H, problem.a, problem.dt, T)
-        if decay.min() > 0 and contraction(problem, T)[1].all():
+    for metric in norms(problem, solver):
+        gain, decay = hop_gains(problem, problem.H, metric)
+        if gain.max() < math.inf and loop_gain(problem, metric).contraction()[1].all():
             K, L_inverse = decay[:, None] * (eye - gain[:, None] * W), np.linalg.inv(eye - W)
             v, left = (np.linalg.solve(M, eye.diagonal()) for M in (K, K.T))
             P_L = L_inverse.T * (left / v) @ L_inverse
             if min((K @ v).min(), (left @ K).min()) > 0.5 and np.linalg.cond(P_L) < 1e10:
-                P = np.kron((P_L + P_L.T) / 2, T.T @ T)
+                P = np.kron((P_L + P_L.T) / 2, metric.T.T @ metric.T)
                 return P / P.diagonal().mean()
     return None
-
-
-def margin(problem: Problem, witness: Witness) -> float:
-    """Check a witness: return one minus the bound that it gives on the loop gain."""
-    v = witness["v"]
-    return float(1 - (loop_gain(problem, witness["T"])[0] @ v / v).max()) if v.min() > 0 else -1.0

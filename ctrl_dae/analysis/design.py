@@ -2,21 +2,28 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
 
 from .._checks import Array, positive
-from ..coupling import components, stability_margin
+from ..coupling import components, stability_margin, surely_stable
 from ..graph import SensorGraph
 from ..laws import Law
 from ..model import SourceModel
 from ..network import ObserverNetwork
 from . import comparison, modal
-from .bounds import solve_positive
+from .bounds import error_sizes
 from .decide import certify, robust_radius
-from .problem import Problem, Undecided
+from .enclosures import norm
+from .positive import solve_positive
+from .problem import Problem, Undecided, observer_law, quietly
+from .weights import Weights
+
+#: The most states for which every entry of the matrix is searched, and not only ``α A + β I``.
+MAX_SEARCHED = 4
 
 
 def design_observer(
@@ -35,11 +42,12 @@ def design_observer(
     ----------
     graph : SensorGraph
     model : SourceModel
-        With a finite ``a_bound``.
+        With coefficients, or a finite ``a_bound``.
     law : optional
         The law for which it must be certified. What serves the default serves the others too.
     bandwidth : float, optional
-        In continuous time, a limit on the matrix's norm. The default is ``10 (‖A‖ + a_bound)``.
+        In continuous time, a limit on the matrix's norm, for a model with coefficients in the
+        units that balance A. The default is the law's rate: see `CooperativeLaw`.
 
     Raises
     ------
@@ -53,6 +61,8 @@ def design_observer(
     >>> dae.design_observer(dae.path_graph(5), model, bandwidth=8).round(3)
     array([[-8.]])
     """
+    if isinstance(law, Law):
+        observer_law(law)
     net = ObserverNetwork(graph, model, law)
     if math.isinf(model.a_bound):
         raise ValueError(
@@ -60,67 +70,89 @@ def design_observer(
         )
     if model.dt and bandwidth is not None:
         raise ValueError(f"bandwidth is for continuous time, but dt={model.dt}; leave it out")
-    limit = net.law.bandwidth(model) if bandwidth is None else positive("bandwidth", bandwidth)
-    problem = Problem.of(net)
-    tried = []
-    for H in _candidates(problem, 1.0 if model.dt else limit):
-        if stability_margin(np.linalg.eigvals(H), model.dt) > 0:
-            tried.append(ObserverNetwork(graph, model, law, H))
-            if certify(tried[-1]).status == "certified":
-                return H
+    limit = observer_law(net.law).bandwidth(model)
+    if bandwidth is not None:
+        limit = positive("bandwidth", bandwidth)
+    tried, certified = [], []
+    with quietly():
+        for candidates in _candidates(Problem.of(net), 1.0 if model.dt else limit):
+            for H in candidates:
+                if surely_stable(H, model.dt):
+                    tried.append(ObserverNetwork(graph, model, law, H))
+                    certified += tried[-1:] * (certify(tried[-1]).status == "certified")
+            if certified:
+                chosen = min(certified, key=_worst_gain) if len(certified) > 1 else certified[0]
+                return np.array(chosen.observer_matrix[0])
     radius = max(map(robust_radius, tried))
     best = f"is certified only up to a_bound = {radius:.3g}, not {model.a_bound:g}"
+    if model.uncertainty is not None:
+        best = f"is certified only for {radius:.3g} times the stated uncertainty"
     remedy = "sample faster" if model.dt else f"raise bandwidth (now {limit:g})"
     raise ValueError(
         "no observer matrix was found: the graph's loops feed errors back faster than the source "
         f"corrects them, and the best matrix {best if radius else 'fails for the nominal source'}; "
-        f"{remedy}, give the source more weight, or remove loops from the graph"
+        f"{remedy}, give the source more weight, or drop the loops with graph.outward()"
     )
 
 
-def _candidates(problem: Problem, limit: float) -> Iterator[Array]:
-    """Yield matrices, those with the better error gain first."""
-    n = len(problem.A)
-    start = np.diag([0.0 if problem.dt else -limit] * n)
-    # In discrete time, ‖A − H‖ + ‖H‖ ≥ ‖A‖ makes zero the best in every norm.
-    yield start if problem.dt else _minimise(_log_gain(problem, start), start, limit, problem.dt)
-    yield start
-    try:
-        yield _minimise(_modal_risk(problem, start), start, limit, problem.dt)
-    except Undecided:
-        return
+def _worst_gain(net: ObserverNetwork) -> float:
+    return error_sizes(Problem.of(net), None, int(net.graph.hops.max()) - 1)[0].errors[:, -1].max()
 
 
-def _minimise(cost: Callable[[Array], float], start: Array, limit: float, dt: float) -> Array:
-    """Improve on `start`, among matrices whose norm is within `limit` in continuous time."""
+def _candidates(problem: Problem, limit: float) -> Iterator[list[Array]]:
+    """Yield matrices with a good error gain, and then one that is only far from instability."""
+    start = np.diag([0.0 if problem.dt else -limit] * len(problem.A))
+    problem = replace(problem, H=start[None])
+    if problem.dt:  # ‖A − H‖ + ‖H‖ ≥ ‖A‖ makes zero the best in every norm
+        yield [start]
+    else:
+        better = _minimise(_log_gain(problem), problem, limit)
+        yield [start] if np.allclose(better, start, rtol=1e-9, atol=0) else [better, start]
+    with suppress(Undecided):
+        yield [_minimise(_modal_risk(problem), problem, limit)]
 
-    def matrix(entries: Array) -> Array:
-        H = limit * entries.reshape(start.shape)
-        return H if dt else H / max(1.0, float(np.linalg.norm(H, 2)) / limit * (1 + 1e-15))
 
-    simplex = start.ravel() / limit + 0.05 * np.eye(start.size + 1, start.size, -1)
-    options = {"initial_simplex": simplex, "maxfev": 1000, "adaptive": start.size > 1}
+def _norm(problem: Problem) -> Array:
+    """Return the diagonal T of the norm in which matrices are compared."""
+    return problem.spread.plain if problem.structured else np.eye(len(problem.A))
+
+
+def _minimise(cost: Callable[[Array], float], problem: Problem, limit: float) -> Array:
+    """Improve on the problem's H, among matrices of norm within `limit` in continuous time."""
+    units, n = _norm(problem).diagonal(), len(problem.A)
+    scale = units[:, None] / units
+    basis = np.eye(n * n).reshape(-1, n, n)
+    if n > MAX_SEARCHED:
+        basis = np.array([np.eye(n), problem.A * scale / (norm(problem.A * scale) or 1)])
+
+    def matrix(x: Array) -> Array:
+        H = problem.H[0] + limit * np.tensordot(x, basis, 1)
+        return (H if problem.dt else H / max(1.0, float(norm(H)) / limit * (1 + 1e-15))) / scale
+
+    simplex = 0.05 * np.eye(len(basis) + 1, len(basis), -1)
+    budget = 1000 if n <= MAX_SEARCHED else 150
+    options = {"initial_simplex": simplex, "maxfev": budget, "adaptive": len(basis) > 1}
     result = optimize.minimize(
-        lambda x: cost(matrix(x)), simplex[0], method="Nelder-Mead", options=options
+        lambda x: min(cost(matrix(x)), 1e300), simplex[0], method="Nelder-Mead", options=options
     )
     return matrix(result.x)
 
 
-def _log_gain(problem: Problem, start: Array) -> Callable[[Array], float]:
+def _log_gain(problem: Problem) -> Callable[[Array], float]:
     """Return the logarithm of the worst error gain as a function of H.
 
     The graph enters only through the per-hop gain, so its part is tabulated once, up to the gain
-    of `start`: a matrix with a larger one cannot do better, as none decays faster.
+    of the problem's H: a matrix with a larger one cannot do better, as none decays faster.
     """
-    eye, ones = np.eye(len(start)), np.ones(len(problem.nodes))
+    metric, ones = comparison.Norm(_norm(problem)), np.ones(len(problem.nodes))
 
     def hop(H: Array) -> tuple[float, float]:
-        gain, decay = comparison.hop_gains(problem.A, H[None], problem.a, problem.dt, eye)
+        gain, decay = comparison.hop_gains(problem, H[None], metric)
         return gain[0], decay[0]
 
-    if not comparison.contraction(replace(problem, H=start[None]), eye)[1].all():
+    if not comparison.loop_gain(problem, metric).contraction()[1].all():
         return lambda H: hop(H)[0]  # first of all, get the loop gain below one
-    grid = hop(start)[0] * (1 - np.linspace(1, 0, 12) ** 3)
+    grid = hop(problem.H[0])[0] * (1 - np.linspace(1, 0, 12) ** 3)
     table = [np.log(min(solve_positive(g * problem.adjacency, ones).max(), 1e300)) for g in grid]
 
     def cost(H: Array) -> float:
@@ -131,18 +163,18 @@ def _log_gain(problem: Problem, start: Array) -> Callable[[Array], float]:
     return cost
 
 
-def _modal_risk(problem: Problem, start: Array) -> Callable[[Array], float]:
+def _modal_risk(problem: Problem) -> Callable[[Array], float]:
     """Return, as a function of H, a number that is negative if the outer modes pass their test."""
-    problem = replace(problem, H=start[None])
-    spectra = [modal.spectrum(problem.among(loop))[0] for loop in components(problem.adjacency)]
+    spectra = [modal.spectrum(problem.among(loop)).values for loop in components(problem.adjacency)]
     values = np.concatenate([*spectra, [0.0]])  # zero stands for H itself
     outer = (values[:, None] * np.exp(-1j * np.linspace(0, np.pi, 7))).real.argmax(axis=0)
-    values = np.append(values[np.unique(outer)], 0.0)
+    values, ball = np.append(values[np.unique(outer)], 0.0), Weights(_norm(problem), _norm(problem))
+    load = np.abs(values) * ball.reach(problem)
 
     def risk(H: Array) -> float:
-        matrices, load = modal.modes(replace(problem, H=H[None]), values, np.zeros(len(values)))
+        matrices = modal.modes(replace(problem, H=H[None]), values)
         inside = stability_margin(np.linalg.eigvals(matrices), problem.dt)
-        radii = [modal.stability_radius(M, problem.dt) for M in matrices]
+        radii = [modal.stability_radius(M, problem.dt, ball) for M in matrices]
         return float((load - np.where(inside > 0, radii, inside)).max())
 
     return risk

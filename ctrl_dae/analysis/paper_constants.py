@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from .._checks import Array, square
-from ..coupling import components, stability_margin
+from ..coupling import components, surely_stable
 from ..laws.lyapunov_matrix import MAX_ROWS
 from ..network import ObserverNetwork
-from .problem import Problem
+from .problem import Problem, quietly
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,18 +71,17 @@ def paper_constants(net: ObserverNetwork, A: ArrayLike | None = None) -> PaperCo
     A = getattr(net.law, "assumed_A", None) if A is None else A
     A = problem.A if A is None else square("A", A, n)
     for loop in components(problem.adjacency):
-        if stability_margin(np.linalg.eigvals(problem.among(loop).operator(A)), dt) <= 0:
+        if not surely_stable(problem.among(loop).operator(A), dt):
             raise ValueError(
                 f"the coupling operator is not {'Schur' if dt else 'Hurwitz'} for this A, so the "
                 "paper's theorems do not apply; take an observer_matrix from design_observer"
             )
     C, L, eye = problem.operator(A), net.graph.laplacian.toarray(), np.eye(m * n)
-    P = (
-        linalg.solve_discrete_lyapunov(C.T, eye)
-        if dt
-        else linalg.solve_continuous_lyapunov(C.T, -eye)
-    )
-    if not np.abs((C.T @ P @ C - P if dt else C.T @ P + P @ C) + eye).sum(axis=1).max() < 1e-3:
+    solve = linalg.solve_discrete_lyapunov if dt else linalg.solve_continuous_lyapunov
+    with quietly():
+        P = solve(C.T, eye if dt else -eye)
+        misfit = np.abs((C.T @ P @ C - P if dt else C.T @ P + P @ C) + eye).sum(axis=1).max()
+    if not misfit < 1e-3:
         raise ValueError(
             "the network amplifies errors too much for P to be computed; use tracking_bounds"
         )

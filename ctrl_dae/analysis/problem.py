@@ -1,59 +1,119 @@
-"""The question that every stability test answers, for a network or for some of its nodes."""
+"""The question that every stability test answers, for a network or for a part of it."""
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from .._checks import Array, instance, require_memory, square
-from ..coupling import coupling_matrix
+from ..coupling import coupling_matrix, rounding
+from ..laws import Law
+from ..laws.observer import ObserverLaw
+from ..model import SourceModel
 from ..network import ObserverNetwork
+from .spread import Spread, balancing_units
 
 #: A test's evidence: its ``method``, the positions of its ``nodes``, and its arrays.
 Witness = dict[str, Any]
-#: A margin no larger than this could be rounding.
-ROUNDING = 1e-11
 
 
 class Undecided(Exception):
     """A sufficient test did not succeed; the message says why."""
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Are the errors of these nodes stable for every ΔA of norm at most `a`?"""
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence the numerical libraries, whose every result is checked."""
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        yield
 
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Are the errors of these nodes, in these states, stable for every ΔA in the `spread`?"""
+
+    model: SourceModel
     nodes: NDArray[Any]  # positions in the graph
-    adjacency: sparse.csr_array  # among them
+    states: NDArray[Any]  # positions in the model
+    adjacency: sparse.csr_array
     H: Array  # (1 or m, n, n)
     A: Array
-    a: float
-    dt: float
+    spread: Spread
     per_node: bool  # whether the law lets ΔA differ between nodes and over time
+    structured: bool  # whether the model has coefficients, and is not taken for a ball
 
     @classmethod
-    def of(cls, net: ObserverNetwork) -> Problem:
-        """Pose the question for a whole network."""
+    def of(cls, net: ObserverNetwork, model: SourceModel | None = None) -> Problem:
+        """Pose the question for a whole network, with the uncertainty of `model` if given."""
         instance("net", net, ObserverNetwork)
-        graph, model = net.graph, net.model
-        fields = (graph.adjacency, net._observers, model.A, model.a_bound, model.dt)
-        return cls(np.arange(len(graph.nodes)), *fields, net.law.varying_estimates)
+        law = observer_law(net.law)
+        model, H, n = model or net.model, net._observers, net.model.nstates
+        spread = Spread(
+            model._directions[..., :n], model._remainder[:, :n], model._ball[0], H[0, 0]
+        )
+        with quietly():
+            units = balancing_units(np.abs(model.A) + np.abs(H).max(axis=0) + spread.entrywise)
+        return cls(
+            model,
+            np.arange(len(net.graph.nodes)),
+            np.arange(n),
+            net.graph.adjacency,
+            H,
+            model.A,
+            replace(spread, units=units),
+            law.varying_estimates,
+            model.uncertainty is not None,
+        )
+
+    @property
+    def dt(self) -> float:
+        """The sample time, or 0."""
+        return self.model.dt
 
     @property
     def varying(self) -> bool:
         """Whether a test of one constant ΔA falls short."""
-        return self.per_node and self.a > 0
+        return self.per_node and not self.spread.exact
+
+    @property
+    def sizes(self) -> Array:
+        """A bound on each entry of every ``Hi``, plus one on each entry of every source's A."""
+        return (
+            np.abs(self.H).max(axis=0) + np.abs(self.A) + self.spread.entrywise + self.spread.ball
+        )
+
+    def covering(self, a: float | None = None) -> Problem:
+        """Pose it for the ball of radius `a`, by default the one that covers the model's set."""
+        if a is None and not self.structured:
+            return self
+        none, a = np.zeros(self.A.shape), self.model.a_bound if a is None else a
+        return replace(
+            self, spread=Spread(none[None], none, a, self.spread.units), structured=False
+        )
 
     def among(self, members: NDArray[Any]) -> Problem:
         """Pose it for some of the nodes, given by their place in `nodes`."""
-        H = self.H[members] if len(self.H) > 1 else self.H
+        H = _merged(self.H[members] if len(self.H) > 1 else self.H)
         adjacency = self.adjacency[members][:, members]
-        H = H[:1] if not np.ptp(H, axis=0).any() else H
         return replace(self, nodes=self.nodes[members], adjacency=adjacency, H=H)
+
+    def within(self, states: NDArray[Any]) -> Problem:
+        """Pose it for some of the states, given by their place in `states`."""
+        H, A = (M[..., states[:, None], states] for M in (self.H, self.A))
+        spread = self.spread.within(states)
+        return replace(self, states=self.states[states], H=_merged(H), A=A, spread=spread)
+
+    def blocks(self) -> list[Problem]:
+        """Split a structured problem into the groups of states that act on each other both ways."""
+        return list(map(self.within, groups(self.sizes))) if self.structured else [self]
 
     def operator(self, A: Array | None = None, *, tracking: bool = False) -> Array:
         """Return the dense C(A), or the similar matrix that drives the `tracking` errors."""
@@ -61,6 +121,35 @@ class Problem:
         if tracking:  # diag(Hi) (L ⊗ I) + Am ⊗ A
             return coupling_matrix(self.adjacency.T, H.swapaxes(1, 2), A.T).T.toarray()
         return coupling_matrix(self.adjacency, H, A).toarray()
+
+    def operator_error(self) -> Array:
+        """Bound the rounding in each entry of either nominal `operator`."""
+        W, H = self.adjacency.toarray(), np.abs(self.H).max(axis=0)
+        return rounding(0) * (np.kron(np.eye(len(W)) + W, H) + np.kron(W, np.abs(self.A)))
+
+
+def groups(sizes: Array) -> list[NDArray[Any]]:
+    """List the states of each diagonal block, in an order that makes `sizes` block triangular."""
+    count, labels = csgraph.connected_components(sizes != 0, connection="strong")
+    return [np.flatnonzero(labels == k) for k in range(count)]
+
+
+def _merged(H: Array) -> Array:
+    return H[:1] if (H[0] == H).all() else H
+
+
+def observer_law(law: Law) -> ObserverLaw:
+    """Refuse a law whose errors do not follow the coupling operator."""
+    if isinstance(law, ObserverLaw):
+        return law
+    name = type(law).__name__
+    remedy = "use certify, tracking_bounds or causal_limit"
+    if name != "KalmanLaw":
+        remedy = "it has no model to prove anything of, so run it and read response.std"
+    raise ValueError(
+        f"this analyses the observer of CooperativeLaw and of the paper's laws, but {name} has "
+        f"no observer matrix or coupling operator; {remedy}"
+    )
 
 
 def coupling_operator(net: ObserverNetwork, A: ArrayLike | None = None) -> Array:
@@ -82,23 +171,3 @@ def coupling_operator(net: ObserverNetwork, A: ArrayLike | None = None) -> Array
     remedy = "certify(net) works without it"
     require_memory(f"a dense coupling operator of {rows:,} rows", 8 * rows**2, remedy)
     return problem.operator(None if A is None else square("A", A, len(problem.A)))
-
-
-def dissipation_margin(
-    M: NDArray[Any], Z: Array, P: NDArray[Any], D: Array, a: float, dt: float
-) -> float:
-    """Check that x* P x decreases along ``x⁺ = M x + Δ Z x`` for all ‖Δ‖ ≤ a that commute with D.
-
-    This is the S-procedure. Return its relative margin, which is positive if it holds.
-    """
-    Mh, root = M.conj().T, np.sqrt(a)
-    if dt:
-        block = np.block([[Mh @ P @ M - P, root * Mh @ P], [root * P @ M, a * P - D]])
-        block[: len(M), : len(M)] += a * Z.T @ D @ Z
-    else:  # in the time unit that makes M and a at most 1
-        unit = max(float(np.linalg.norm(M, 2)), a, 1e-300)
-        top, side = (Mh @ P + P @ M + a * Z.T @ D @ Z) / unit, root / np.sqrt(unit) * P
-        block = np.block([[top, side], [side, -D]])
-    scale = max(np.linalg.norm(P, 2), np.linalg.norm(D, 2))
-    least = min(np.linalg.eigvalsh(part)[0] for part in (-block, P, D))
-    return float(least / scale)

@@ -257,10 +257,6 @@ class NetworkResponse:
     def _measured(self) -> Array:
         return measured_states(self._run.sensing, self._run.y, self.net.model.nstates)
 
-    @property
-    def _all(self) -> tuple[Array]:
-        return (self._run.time,)
-
     def _regressors(self) -> tuple[Array, float, Array]:
         """Return evenly spaced ``[y; u]``, the law's memory, and the recorded samples."""
         run, y, model = self._run, self._measured, self.net.model
