@@ -1,6 +1,10 @@
 """Reproduce the paper's numerical section, beside the cooperative law."""
 
 import argparse
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from .._files import replacing
+from ..kernels import thread_count
 from ..scenarios import GRAPHS, Scenario, late_error, paper_scenario
 from .output import prepare_plot, print_table
 
@@ -22,45 +27,45 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Print the table of late errors, and save the paper's eight panels."""
     prepare_plot(arguments.plot)
-    with replacing(arguments.plot) as draft:
+    scenarios = {"continuous": paper_scenario(False), "discrete": paper_scenario(True)}
+    for timebase, scenario in scenarios.items():
+        dA, dB = scenario.A0 - scenario.model.A, scenario.B0 - scenario.model.B
+        changes = f"dA = {dA.round(4).tolist()}, dB = {dB.round(4).tolist()}"
+        print(f"Simulated {timebase} source: nominal plus {changes}")
+    with _compiling_ahead(), replacing(arguments.plot) as draft:
         figure = plt.figure(figsize=(15, 8), layout="constrained")
-        axes = figure.subplot_mosaic("abcd;ABCd;efgh;EFGh")
-        table = [
-            ["", "", "paper's", "paper's", "paper's", "cooperative", "cooperative"],
-            ["time", "graph", "x - z", "x - x0", "x - x0, d=0", "x - x0", "x - x0, d=0"],
-        ]
-        for discrete, letters in ((False, "abcd"), (True, "efgh")):
-            table += _timebase(paper_scenario(discrete), axes, letters)
+        axes, rows = figure.subplot_mosaic("abcd;ABCd;efgh;EFGh"), []
+        for timebase, letters in zip(scenarios, ("abcd", "efgh"), strict=True):
+            rows += _paper_law(timebase, scenarios[timebase], axes, letters)
         figure.legend(*axes["a"].get_legend_handles_labels(), loc="outside upper center", ncols=5)
         figure.savefig(draft, dpi=110)
         plt.close(figure)
+    for row in rows:
+        row += _cooperative_law(scenarios[row[0]], row[1])
     print("\nRMS error over the second half, of the worst of four nodes, under the paper's law")
     print("(given the true matrix) and the cooperative law. x - z is the paper's local error,")
     print("x - x0 the distance to the source, and d=0 means without disturbance.\n")
-    print_table(table)
+    heads = [
+        ["", "", "paper's", "paper's", "paper's", "cooperative", "cooperative"],
+        ["time", "graph", "x - z", "x - x0", "x - x0, d=0", "x - x0", "x - x0, d=0"],
+    ]
+    print_table(heads + rows)
     print(f"\nSaved {arguments.plot}")
 
 
-def _timebase(scenario: Scenario, axes: dict[Any, Any], letters: str) -> list[list[Any]]:
-    """Draw one row of the paper's figure, and return its rows of the table."""
-    model, rows, summary = scenario.model, [], axes[letters[-1]]
-    timebase = "discrete" if model.dt else "continuous"
-    dA, dB = (scenario.A0 - model.A).round(4).tolist(), (scenario.B0 - model.B).round(4).tolist()
-    print(f"Simulated {timebase} source: nominal plus dA = {dA}, dB = {dB}")
+def _paper_law(timebase: str, scenario: Scenario, axes: Any, letters: str) -> list[list[Any]]:
+    """Draw one row of the paper's figure, and return the start of its rows of the table."""
+    rows, summary = [], axes[letters[-1]]
     for letter, (name, graph) in zip(letters, GRAPHS.items(), strict=False):
-        paper, cooperative = (
-            scenario.network(graph(4), law) for law in (scenario.paper_law(), None)
-        )
-        response = scenario.run(paper)
+        net = scenario.network(graph(4), scenario.paper_law())
+        response, calm = scenario.run(net), scenario.run(net, disturbance=None)
         response.plot(ax=[axes[letter], axes[letter.upper()]]).legend.remove()
         axes[letter].set_title(f"({letter}) {name}, {timebase}")
         axes[letter].tick_params(labelbottom=False)
         summary.plot(
             response.time, np.linalg.norm(response.local_error, axis=(0, 1)), label=name, lw=1
         )
-        others = [scenario.run(paper, disturbance=None), scenario.run(cooperative)]
-        others.append(scenario.run(cooperative, disturbance=None))
-        errors = [response.local_error, *(each.tracking_error for each in (response, *others))]
+        errors = (response.local_error, response.tracking_error, calm.tracking_error)
         rows.append([timebase, name, *map(late_error, errors)])
     summary.set(
         title=f"({letters[-1]}) norm of the stacked local error", xlabel="time", yscale="log"
@@ -68,3 +73,25 @@ def _timebase(scenario: Scenario, axes: dict[Any, Any], letters: str) -> list[li
     summary.grid(alpha=0.3)
     summary.legend()
     return rows
+
+
+def _cooperative_law(scenario: Scenario, graph: str) -> list[float]:
+    """Return the late tracking errors with and without the disturbance."""
+    net = scenario.network(GRAPHS[graph](4))
+    responses = (scenario.run(net), scenario.run(net, disturbance=None))
+    return [late_error(response.tracking_error) for response in responses]
+
+
+@contextmanager
+def _compiling_ahead() -> Iterator[None]:
+    """Let another core put the cooperative law in the cache meanwhile. If that fails, no matter."""
+    if thread_count() < 2:
+        yield
+        return
+    code = f"import {__name__} as p; p._cooperative_law(p.paper_scenario(False), 'star')"
+    with subprocess.Popen([sys.executable, "-Pc", code], stderr=subprocess.DEVNULL) as helper:
+        try:
+            yield
+        except BaseException:
+            helper.kill()
+            raise

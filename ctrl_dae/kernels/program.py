@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -123,7 +125,8 @@ class Program:
                     return
                 if sys.stderr is not None and sys.stderr.isatty():
                     print("ctrl_dae: compiling for some seconds, on first use…", file=sys.stderr)
-            function.compile(signature)
+            with _no_collection():
+                function.compile(signature)
             self._compiled = function
 
 
@@ -131,6 +134,18 @@ class Program:
 def program(function: Callable[..., Any], law: type | None = None, variant: Any = None) -> Program:
     """Return the program of a kernel, for a `law`'s named tuple and a `variant` of its types."""
     return Program(function, law, variant)
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Pause the garbage collector, which would take a tenth of a compilation's time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def _on_thread(stack: int, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
