@@ -1,14 +1,10 @@
 """The package as a whole: its layers, what it loads, and where it can be installed."""
 
 import ast
-import os
-import shutil
 import subprocess
 import sys
 from importlib.util import resolve_name
 from pathlib import Path
-
-import pytest
 
 import ctrl_dae as dae
 
@@ -64,33 +60,3 @@ for use in (dae.mpi_response, importlib.import_module):
     loaded, *messages = python(code).stdout.splitlines()
     assert loaded == "set()"
     assert [message.split("'")[2] for message in messages] == ["mpi", "hypothesis"]
-
-
-RUN = """
-import ctrl_dae as dae
-from ctrl_dae import _jit, batch
-law = dae.NormalizedGradientLaw()
-net = dae.ObserverNetwork(dae.star_graph(1), dae.SourceModel(0.5, dt=1), law)
-block = dae.create_observer_iosystem(net, 1)
-print(block.dynamics(0, [0] * block.nstates, [8])[0], end=" ")
-print(sum(_jit.compiled(batch.evaluate).stats.cache_hits.values()))
-print(dae.__file__)
-"""
-
-
-def test_a_later_process_reuses_the_compiled_code():
-    python(RUN, check=True)
-    assert python(RUN).stdout.split()[:2] == ["4.0", "1"]
-
-
-@pytest.mark.skipif(os.name == "nt", reason="the cache is elsewhere on Windows")
-def test_an_install_without_a_writable_cache_works(tmp_path):
-    copy = shutil.copytree(
-        PACKAGE, tmp_path / "ctrl_dae", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    (copy / "__pycache__").touch()  # a file in a folder's place stops even root from writing
-    blocked = dict.fromkeys(
-        ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(copy / "__pycache__")
-    )
-    result = python(RUN, cwd=tmp_path, env=os.environ | blocked | {"MPLCONFIGDIR": str(tmp_path)})
-    assert result.stdout.splitlines() == ["4.0 0", str(copy / "__init__.py")], result.stderr

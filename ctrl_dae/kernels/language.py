@@ -146,5 +146,5 @@ def source_digest(folder: Path) -> str:
 
 
 #: Covers all that kernels can import. It is taken now, while the files are those that are running.
-_PACKAGE = Path(__file__).parents[1]
-DIGEST = "".join(source_digest(_PACKAGE / part) for part in ("", "kernels", "laws", "simulation"))
+FOLDERS = [Path(__file__).parents[1] / part for part in ("", "kernels", "laws", "simulation")]
+DIGEST = "".join(map(source_digest, FOLDERS))

@@ -1,0 +1,205 @@
+"""Compiled code: never stale, never fatal, and equal to the same kernels uncompiled."""
+
+import inspect
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from pathlib import Path
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from reference import asymmetric_case
+
+import ctrl_dae as dae
+from ctrl_dae import batch
+from ctrl_dae.kernels import Layout, Program, after, field, kernel, language, view
+
+program = sys.modules[Program.__module__]
+PACKAGE = Path(dae.__file__).parent
+RUN = """
+import ctrl_dae as dae
+from ctrl_dae import batch
+law = dae.NormalizedGradientLaw()
+net = dae.ObserverNetwork(dae.star_graph(1), dae.SourceModel(0.5, dt=1), law)
+block = dae.create_observer_iosystem(net, 1)
+print(block.dynamics(0, [0] * block.nstates, [8])[0], end=" ")
+print(sum(block._batch.program(batch.evaluate)._compiled.stats.cache_hits.values()))
+print(dae.__file__)
+"""
+
+
+class Size(NamedTuple):
+    n: int
+    q: int
+
+
+class First(NamedTuple):
+    xhat: np.ndarray = field("n", start="estimates")
+    count: np.ndarray = field()
+
+
+@after(First)
+class Second(NamedTuple):
+    theta: np.ndarray = field("n", "q")
+
+
+@kernel
+def corner(vector, size):
+    return view(Second, vector, size).theta[1, 2] / view(First, vector, size).count[0]
+
+
+def run_corner():
+    """Run as a new process would, and count the compilations that the cache spared."""
+    fresh = Program(corner, None, None)
+    assert fresh(np.arange(9.0), Size(2, 3), ahead=np.inf) == 8 / 2
+    return sum(fresh._compiled.stats.cache_hits.values())
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.delenv("CTRL_DAE_COMPILE", raising=False)
+    return tmp_path
+
+
+def test_one_declaration_gives_places_labels_and_starting_values():
+    layout, vector = Layout(Second, Size(2, 3)), np.zeros(9)
+    layout.begin(vector, {"estimates": [5, 6]})
+    view(Second, vector, Size(2, 3)).theta[1, 0] = 7
+    assert_array_equal(vector, [5, 6, 0, 0, 0, 0, 7, 0, 0])
+    assert layout.labels()[1:4] == ["xhat[1]", "count[0]", "theta[0]"]
+
+
+def test_an_edit_to_a_law_renews_the_cache_and_no_writable_cache_is_no_error(tmp_path):
+    copy = tmp_path / "ctrl_dae"
+    shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("*.kernel"))
+
+    def run(**environment):
+        environment = os.environ | {"CTRL_DAE_COMPILE": "1"} | environment
+        result = subprocess.run(
+            [sys.executable, "-c", RUN], cwd=tmp_path, env=environment, capture_output=True
+        )
+        figures, file = result.stdout.decode().splitlines() or pytest.fail(result.stderr.decode())
+        assert file == str(copy / "__init__.py")
+        return figures
+
+    warm = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert [run(**warm), run(**warm)] == ["4.0 0", "4.0 1"]
+    law = copy / "laws" / "gradient.py"
+    text = law.read_text(encoding="utf-8")
+    law.write_text(
+        text.replace("Observer(setting.nominal", "Observer(2 * setting.nominal"), "utf-8"
+    )
+    assert run(**warm) == "8.0 0"
+    if os.name != "nt":  # where the cache is elsewhere
+        shutil.rmtree(copy / "__pycache__", ignore_errors=True)
+        (copy / "__pycache__").touch()  # a file in a folder's place stops even root from writing
+        names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
+        blocked = dict.fromkeys(names, str(copy / "__pycache__"))
+        assert run(**blocked, MPLCONFIGDIR=str(tmp_path)) == "8.0 0"
+
+
+def test_the_digest_covers_the_file_of_every_kernel():
+    functions = [*language.kernels, *language.twins.values()]
+    files = {Path(inspect.getfile(function)) for function in functions}
+    assert {file.parent for file in files if PACKAGE in file.parents} <= {*language.FOLDERS}
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda content: b"",
+        lambda content: content[: len(content) // 2],
+        lambda content: content[:-900] + bytes([content[-900] ^ 1]) + content[-899:],
+    ],
+    ids=["empty", "half written", "one bit"],
+)
+def test_a_damaged_cache_costs_one_compilation(cache, spoil):
+    assert [run_corner(), run_corner()] == [0, 1]
+    (file,) = cache.rglob("*.kernel")
+    file.write_bytes(spoil(file.read_bytes()))
+    assert [run_corner(), run_corner()] == [0, 1]
+
+
+def test_a_cache_that_cannot_be_replaced_costs_a_compilation(cache):
+    run_corner()
+    (file,) = cache.rglob("*.kernel")
+    file.unlink()
+    file.mkdir()
+    assert [run_corner(), run_corner()] == [0, 0]
+
+
+def test_a_kernel_compiles_only_once_that_pays(cache, monkeypatch):
+    fresh, arguments = Program(corner, None, None), (np.arange(9.0), Size(2, 3))
+    assert (fresh(*arguments), fresh.compiled) == (4, False)
+    monkeypatch.setattr(program, "PATIENCE", 0.0)
+    assert (fresh(*arguments), fresh.compiled) == (4, True)
+
+
+def test_a_wait_is_announced_on_a_terminal(cache, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    run_corner()
+    assert "compiling" in capsys.readouterr().err
+    run_corner()
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize("law", [dae.CooperativeLaw(), dae.NormalizedGradientLaw()])
+def test_compiled_and_uncompiled_runs_agree_to_the_bit(law, monkeypatch):
+    case, results = asymmetric_case(1).with_law(law), []
+    faults = {} if law.why_not_local else {"packet_loss": 0.3, "seed": 1}
+    for call in (
+        lambda self, *arguments, **_: np.errstate(all="ignore")(self._function)(*arguments),
+        lambda self, *arguments, run=Program.__call__, **_: run(self, *arguments, ahead=np.inf),
+    ):
+        monkeypatch.setattr(Program, "__call__", call)
+        results.append(case.run(**faults))
+    assert_array_equal(results[0].estimates, results[1].estimates)
+    assert_array_equal(results[0].parameters, results[1].parameters)
+
+
+def test_memory_order_and_sizes_cause_no_second_compilation():
+    types = set()
+    for p, order in ((2, np.ascontiguousarray), (1, np.asfortranarray), (0, np.asfortranarray)):
+        model = dae.SourceModel(order([[0.5, 0.1], [0, 0.5]]), order(np.ones((2, p))), 1, 1, dt=1)
+        net = dae.ObserverNetwork(dae.path_graph(2), model, observer_matrix=order(0.1 * model.A))
+        types.add(numba.typeof(batch.make_batch(net).frame))
+    assert len(types) == 1
+
+
+@pytest.mark.parametrize("length", [1, 6])
+def test_a_block_refuses_an_input_or_state_of_the_wrong_length(length):
+    net = dae.ObserverNetwork(dae.star_graph(1), dae.SourceModel.unknown(4, 1))
+    for system in (dae.create_network_iosystem(net), dae.create_observer_iosystem(net, 1)):
+        with pytest.raises(ValueError, match="input"):
+            system.dynamics(0, np.zeros(system.nstates), np.ones(length))
+        with pytest.raises(ValueError, match="state"):
+            system.dynamics(0, np.zeros(length), np.ones(5))
+    whole = batch.make_batch(net)
+    with pytest.raises(ValueError, match="shapes"):
+        whole.evaluate(np.zeros(whole.size), np.ones(1), np.ones(length))
+
+
+def test_the_largest_model_runs_on_a_small_stack():
+    model = dae.SourceModel(0.5 * np.eye(200), a_bound=1e-3, dt=1)
+    net, results = dae.ObserverNetwork(dae.path_graph(2), model), []
+
+    def run():
+        y = np.random.default_rng(0).normal(size=(200, 3))
+        results.append(dae.network_response(net, range(3), measurements=y).estimates)
+
+    usual = threading.stack_size(512 * 1024)
+    try:
+        thread = threading.Thread(target=run)
+        thread.start()
+    finally:
+        threading.stack_size(usual)
+    thread.join()
+    run()
+    assert_array_equal(*results)
