@@ -15,6 +15,7 @@ from .blocks import NetworkIOSystem, create_network_iosystem, create_observer_io
 from .errors import SimulationError
 from .graph import SensorGraph, cyclic_graph, path_graph, star_graph
 from .laws import CooperativeLaw, LyapunovLaw, NormalizedGradientLaw
+from .live import Mailbox, deploy, run_node
 from .model import SourceModel
 from .network import ObserverNetwork
 from .plotting import graph_plot, monte_carlo_plot, network_response_plot, tracking_bounds_plot
@@ -32,6 +33,7 @@ __all__ = [
     "CooperativeLaw",
     "Log",
     "LyapunovLaw",
+    "Mailbox",
     "MonteCarloResult",
     "NetworkIOSystem",
     "NetworkResponse",
@@ -50,6 +52,7 @@ __all__ = [
     "create_observer_iosystem",
     "create_source_iosystem",
     "cyclic_graph",
+    "deploy",
     "design_observer",
     "graph_plot",
     "monte_carlo",
@@ -62,6 +65,7 @@ __all__ = [
     "read_graph",
     "read_log",
     "robust_radius",
+    "run_node",
     "star_graph",
     "tracking_bounds",
     "tracking_bounds_plot",

@@ -127,12 +127,12 @@ def _total_memory() -> float:
         return total
 
 
-def import_extra(module: str, extra: str) -> ModuleType:
+def import_extra(module: str, extra: str, package: str = "") -> ModuleType:
     """Import an optional dependency, or say which extra supplies it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
+        package = package or module.partition(".")[0]
         raise ImportError(
             f"this needs {package}, from ctrl_dae's extra '{extra}': run "
             f"`pip install {package}`, or `pip install '.[{extra}]'` in the ctrl_dae folder"

@@ -19,7 +19,7 @@ LAYERS = [
     "batch",
     "simulation",
     "analysis blocks runtime",
-    "scenarios verification",
+    "live scenarios verification",
     "plotting",
     "readers",
     "cli",

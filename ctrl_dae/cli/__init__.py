@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import SimulationError
-from . import paper, replay
+from . import node, paper, replay
 from .output import printable
 
 
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="ctrl-dae", description="Distributed adaptive estimation.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, command in (("replay", replay), ("paper", paper)):
+    for name, command in (("replay", replay), ("node", node), ("paper", paper)):
         sub = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         command.add_arguments(sub)
         sub.set_defaults(run=command.run)
