@@ -3,11 +3,13 @@
 from .base import Equations, Law, Setting
 from .cooperative import CooperativeLaw
 from .gradient import NormalizedGradientLaw
+from .kalman import KalmanLaw
 from .lyapunov import LyapunovLaw
 
 __all__ = [
     "CooperativeLaw",
     "Equations",
+    "KalmanLaw",
     "Law",
     "LyapunovLaw",
     "NormalizedGradientLaw",

@@ -1,0 +1,144 @@
+"""A Gaussian belief in square-root form, and three things that can be done to one.
+
+A covariance is held as its lower-triangular root L, with P = Lᵀ L. No covariance is ever formed or
+subtracted, so P stays positive, and a belief can be vague in one direction and sharp in the next.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._checks import Array
+from ..kernels import dot, each, field, kernel, large_kernel, like, scratch
+from .matrices import add_scaled, copy, fill, multiply, scale
+
+#: A weight below this is rounding.
+NEGLIGIBLE = 1e-9
+
+
+class Belief(NamedTuple):
+    """What a node believes of s = [x; c] at one sample."""
+
+    mean: Array = field("d")
+    root: Array = field("d", "d")  # L
+    doubted: Array = field()  # one more than the last sample at which the past was discounted
+
+
+@kernel
+def variances(rows: Array, out: Array) -> None:
+    """out = the diagonal of rowsᵀ rows"""
+    fill(0.0, out)
+    for r in range(len(rows)):
+        for k in each(len(out)):
+            out[k] += rows[r, k] * rows[r, k]
+
+
+@kernel
+def variance_of(h: Array, root: Array) -> float:
+    """hᵀ P h, for an `h` that may stop short of the last entries."""
+    total = 0.0
+    for r in range(len(root)):
+        part = dot(h, root[r])
+        total += part * part
+    return total
+
+
+@large_kernel
+def condition(belief: Belief, h: Array, y: float, noise: float, cross: Array) -> None:
+    """Learn that y = hᵀ s + v, where v has the variance `noise`, by Carlson's update.
+
+    s⁺ = s + P h (y − hᵀ s) / α,   P⁺ = P − P h hᵀ P / α,   α = hᵀ P h + noise,   cross = P h
+    """
+    L, f, total, before = belief.root, like(h), noise, math.sqrt(noise)
+    multiply(L, h, f)
+    fill(0.0, cross)
+    for j in range(len(f)):
+        if f[j] != 0:
+            total += f[j] * f[j]
+            after = math.sqrt(total)
+            keep, mix = before / after, f[j] / (before * after)
+            for k in each(j + 1):
+                gathered = cross[k] + f[j] * L[j, k]
+                L[j, k] = keep * L[j, k] - mix * cross[k]
+                cross[k] = gathered
+            before = after
+    add_scaled((y - dot(h, belief.mean)) / total, cross, belief.mean)
+
+
+@large_kernel
+def gather(rows: Array, noise: Array, root: Array) -> None:
+    """Make `root` that of rowsᵀ rows + diag(noise), by Householder's reflections of `rows`."""
+    fill(0.0, root)
+    for j in range(len(root) - 1, -1, -1):
+        top = root[j]
+        for r in range(len(rows)):
+            for k in each(j + 1):
+                top[k] += rows[r, j] * rows[r, k]
+        norm = math.sqrt(top[j] + noise[j])
+        shrink, turn = 1 / norm, 1 / (norm + math.sqrt(noise[j]))
+        for k in each(j):
+            top[k] *= shrink
+        for r in range(len(rows)):
+            for k in each(j):
+                rows[r, k] -= turn * rows[r, j] * top[k]
+        top[j] = norm
+
+
+@large_kernel
+def widen(belief: Belief, noise: Array) -> None:
+    """P += diag(noise)"""
+    rows = like(belief.root)
+    copy(belief.root, rows)
+    gather(rows, noise, belief.root)
+
+
+@large_kernel
+def intersect(belief: Belief, other: Belief) -> None:
+    """Fuse `other` into `belief` by covariance intersection, whatever errors the two share.
+
+    The weight follows log det Ω, whose slopes from the two ends are tr(P Ωo) − d and tr(Po Ω) − d.
+    Where one is not positive, that end is the maximum. Between, ω is in proportion to the shares
+    1 − d / tr, which is the secant's root for close beliefs, and 1/2 for complementary ones.
+    """
+    d = len(belief.mean)
+    W, V = scratch(d, d), scratch(d, d)
+    invert(other.root, W)
+    gain = 1 - d / trace(W, belief.root)
+    if not gain > NEGLIGIBLE:
+        return
+    invert(belief.root, V)
+    loss = 1 - d / trace(V, other.root)
+    if loss > NEGLIGIBLE:
+        blend(belief, other.mean, W, gain / (gain + loss))
+    else:
+        copy(other.mean, belief.mean)
+        copy(other.root, belief.root)
+
+
+@kernel
+def blend(belief: Belief, mean: Array, W: Array, weight: float) -> None:
+    """Ω⁺ = (1 − ω) Ω + ω Wᵀ W,   Ω⁺ s⁺ = (1 − ω) Ω s + ω Wᵀ W mean"""
+    cross = like(mean)
+    scale(1 / math.sqrt(1 - weight), belief.root, belief.root)
+    for r in range(len(W)):
+        condition(belief, W[r], dot(W[r], mean), 1 / weight, cross)
+
+
+@kernel
+def invert(L: Array, W: Array) -> None:
+    """W = L⁻ᵀ, whose rows are independent readings of unit variance: Ω = Wᵀ W."""
+    fill(0.0, W)
+    for j in range(len(L)):
+        pivot = W[j, j] = 1 / L[j, j]
+        for r in range(j):
+            W[r, j] = -pivot * dot(W[r, r:j], L[j, r:j])
+
+
+@kernel
+def trace(W: Array, L: Array) -> float:
+    """tr(Wᵀ W Lᵀ L)"""
+    total = 0.0
+    for j in range(len(L)):
+        for r in range(j + 1):
+            part = dot(W[r, r : j + 1], L[j, r : j + 1])
+            total += part * part
+    return total

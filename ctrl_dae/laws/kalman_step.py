@@ -1,0 +1,183 @@
+"""One step of a node under the Kalman law.
+
+A node believes that s = [x; c] has some mean and a covariance P = Ω⁻¹. At each sample it does this:
+
+    fuse      Ω = Σ ωj Ωj,   Ω s = Σ ωj Ωj sj,   over itself and what arrived, with Σ ωj = 1
+    correct   the Kalman update with its own reading, if it has one
+    predict   x⁺ = A(c) x + B(c) u,   P⁺ = F P Fᵀ + Q
+
+A late message is first predicted up to the present. Where readings are passed on, one more belief
+joins the fusion: that of a filter over all the readings that have come.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Array
+from ..delivery import Node, arrived, kept, links, message, position, reading
+from ..kernels import after, field, kernel, length, scratch, view
+from .kalman_belief import Belief, intersect, variances
+from .kalman_filter import STRIKES, Watch, confine, correct, predict
+from .kalman_model import Dynamics
+from .kalman_news import Log, enter, merge, recall, settled
+from .matrices import copy, fill
+
+#: For so many samples after it hears of a jump, a node ignores beliefs that have not.
+WARY = 32.0
+#: Innovations are smoothed over four times the filter's memory, but over no more samples than this.
+SLOWEST = 2000.0
+POSITIVE, SAMPLES = (0, math.inf), (0, 2.0**53)
+
+
+class Size(NamedTuple):
+    n: int  # states
+    p: int  # inputs
+    k: int  # coefficients
+    d: int  # n + k
+    q: int  # n + p
+    t: int  # terms of the model's polynomial
+    g: int  # correlated process noises
+    r: int  # the most channels of one sensor
+    w: int  # channels that are passed on
+    recent: int  # samples of those in a message,
+    horizon: int  # and in the log
+    past: int  # samples of the input that are kept
+    filter: int  # the length of a `Belief` and its `Watch`, if readings are passed on
+
+
+class Message(NamedTuple):
+    """It starts with a `Belief`."""
+
+    xhat: Array = field("n", start="estimates")
+    c: Array = field("k", start="coefficients", within=(-1, 1))
+    root: Array = field("d", "d", start="root")
+    doubted: Array = field(within=SAMPLES)
+    sample: Array = field(start="sample", within=SAMPLES)
+    stamps: Array = field("w", within=SAMPLES)  # a `Log`
+    news: Array = field("recent", "w")
+
+
+@after(Message)
+class Private(NamedTuple):
+    deviation: Array = field("n", start="std", within=POSITIVE)
+    inputs: Array = field("past", "p")  # a ring, with a row for each sample
+    known: Array = field(within=SAMPLES)  # how many of them are filled
+    wary: Array = field(within=(0, WARY))  # samples left
+    strikes: Array = field("r", within=(0, STRIKES))  # a `Watch`
+    wild: Array = field("r")
+    lean: Array = field("k")
+    unrest: Array = field("k", within=POSITIVE)
+    logged: Array = field("w", within=SAMPLES)  # a `Log`
+    log: Array = field("horizon", "w")
+    base: Array = field("filter")  # the filter over the log, where it has all readings
+    lag: Array = field(within=SAMPLES)  # how far back that is; zero before it starts
+    # Sums over the run, for each channel, of innovations z in standard deviations.
+    accepted: Array = field("r", late=True, within=POSITIVE)
+    refused: Array = field("r", late=True, within=POSITIVE)
+    power: Array = field("r", late=True, within=POSITIVE)  # Σ z²
+    slow_power: Array = field("r", late=True, within=POSITIVE)  # Σ smoothed², over its variance
+    spans: Array = field("r", late=True, within=POSITIVE)  # independent values of `smoothed`
+    smoothed: Array = field("r")
+    expected: Array = field("r", within=POSITIVE)  # its variance, if z is white
+
+
+class KalmanKernels(NamedTuple):
+    model: Dynamics
+    gate: float
+    sensors: Array  # [C 0 R] of each kind
+    kind: NDArray[np.int32]  # each node's
+    pooled: Array  # [C 0 R] of all sensors together, if readings are passed on
+    channel: NDArray[np.int64]  # each node's first in that,
+    filters: NDArray[np.bool_]  # and whether it filters them
+
+    def update(self, node: Node, row: Array, u: Array, new: Array) -> None:
+        size, y, i = node.size, reading(node), position(node)
+        copy(row, new[: length(Message, size)])
+        belief, out = view(Belief, new, size), view(Message, new, size)
+        own, seen = view(Private, kept(node), size), scratch(size.r, 2)
+        now, log = int(out.sample[0]), Log(own.logged, own.log)
+        watch = Watch(own.strikes, own.wild, own.lean, own.unrest)
+        other = scratch(length(Watch, size))
+
+        for link in links(node):
+            if arrived(node, link):
+                heard = view(Message, message(node, link), size)
+                merge(Log(heard.stamps, heard.news), log)
+                if 0 <= now - heard.sample[0] <= own.known[0]:
+                    copy(message(node, link), other[: length(Belief, size)])
+                    for t in range(int(heard.sample[0]), now):
+                        predict(
+                            self.model, size, own.inputs[t % size.past], view(Belief, other, size)
+                        )
+                    fuse(belief, view(Belief, other, size), own)
+        if size.w and self.filters[i]:
+            replay(self, size, row, own, now, other)
+            fuse(belief, view(Belief, other, size), own)
+
+        if len(y):
+            correct(self.sensors[self.kind[i]], y, self.gate, out.sample[0], belief, watch, seen)
+            tally(seen[: len(y)], own)
+        confine(belief, size.n)
+        predict(self.model, size, u, belief)
+
+        if size.w:
+            enter(y, self.channel[i], now, log)
+            merge(log, Log(out.stamps, out.news))
+        out.sample[0] += 1
+        own.wary[0] = WARY if belief.doubted[0] == out.sample[0] else max(own.wary[0] - 1, 0.0)
+        own.known[0] = min(own.known[0] + 1, size.past)
+        copy(u, own.inputs[now % size.past])
+        variances(belief.root, own.deviation)
+        for k in range(size.n):
+            own.deviation[k] = math.sqrt(own.deviation[k])
+
+
+@kernel
+def fuse(belief: Belief, other: Belief, own: Private) -> None:
+    """Intersect two beliefs, unless only one knows of a jump: the other is sure, and wrong."""
+    if other.doubted[0] > belief.doubted[0]:
+        copy(other.mean, belief.mean)
+        copy(other.root, belief.root)
+        belief.doubted[0], own.wary[0] = other.doubted[0], WARY
+        fill(0.0, own.lean)
+    elif other.doubted[0] == belief.doubted[0] or own.wary[0] == 0:
+        intersect(belief, other)
+
+
+@kernel
+def replay(law: KalmanKernels, size: Size, row: Array, own: Private, now: int, out: Array) -> None:
+    """Filter the logged readings up to `now`, from the last sample at which all were in."""
+    belief, watch, log = view(Belief, out, size), view(Watch, out, size), Log(own.logged, own.log)
+    y, seen = scratch(size.w), scratch(size.w, 2)
+    if own.lag[0] == 0:
+        fill(0.0, own.base)
+        copy(row, own.base[: length(Belief, size)])
+    copy(own.base, out)
+    start, complete = now - int(min(own.lag[0], size.horizon)), settled(log, now)
+    for t in range(start, now):
+        recall(log, t, y)
+        correct(law.pooled, y, law.gate, float(t), belief, watch, seen)
+        confine(belief, size.n)
+        predict(law.model, size, own.inputs[t % size.past], belief)
+        if t < complete:
+            copy(out, own.base)
+    own.lag[0] = now + 1 - max(start, complete)
+
+
+@kernel
+def tally(seen: Array, own: Private) -> None:
+    """Add a reading's innovations to the sums that tell whether they fit the declared noises."""
+    for i in range(len(seen)):
+        z = seen[i, 0]
+        own.refused[i] += z == math.inf
+        if abs(z) < math.inf:
+            rate = max(seen[i, 1] / 4, 1 / SLOWEST)
+            own.smoothed[i] += rate * (z - own.smoothed[i])
+            own.expected[i] = (1 - rate) * (1 - rate) * own.expected[i] + rate * rate
+            own.accepted[i] += 1
+            own.power[i] += z * z
+            own.slow_power[i] += own.smoothed[i] * own.smoothed[i] / own.expected[i]
+            own.spans[i] += rate
