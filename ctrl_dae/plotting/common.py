@@ -6,6 +6,7 @@ from typing import Any
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from .._checks import Array
@@ -20,16 +21,30 @@ def plain(name: object) -> str:
     return " " + text if text.startswith("_") else text
 
 
-def axes_grid(ax: Any, rows: int, columns: int = 1, *, sharex: bool = True) -> NDArray[Any]:
+def axes_grid(
+    ax: Any, rows: int, columns: int = 1, *, sharex: bool = True, width: float = 2.8
+) -> NDArray[Any]:
     """Return the user's axes as a grid, or those of a new figure."""
     if ax is None:
-        size = (max(7.0, 2.8 * columns), max(3.6, 0.8 + 1.9 * rows))
+        size = (max(7.0, width * columns), max(3.6, 0.8 + 1.9 * rows))
         options = {"sharex": sharex, "squeeze": False, "figsize": size, "layout": "constrained"}
         return plt.subplots(rows, columns, **options)[1]  # type: ignore[call-overload]
     axes = np.asarray(ax, dtype=object)
     if axes.size != rows * columns:
         raise ValueError(f"ax holds {axes.size} axes, but this plot needs {rows} × {columns}")
     return axes.reshape(rows, columns)
+
+
+def wrapped_axes(ax: Any, panels: int) -> NDArray[Any]:
+    """Return `panels` × 1 axes over time. A new figure lays many out in several columns."""
+    columns = 1 if ax is not None else -(-panels // 6)
+    axes = axes_grid(ax, -(-panels // columns), columns, width=5.0).reshape(-1, 1)
+    for spare in axes.flat[panels:]:
+        spare.remove()
+    for lowest in axes.flat[panels - columns : panels] if columns > 1 else ():
+        lowest.set_xlabel("time")
+        lowest.tick_params(labelbottom=True)
+    return axes[:panels]
 
 
 def draw_nodes(ax: Any, time: Array, values: Array, labels: Sequence[Hashable]) -> None:
@@ -48,17 +63,25 @@ def draw_nodes(ax: Any, time: Array, values: Array, labels: Sequence[Hashable]) 
 def node_axis(ax: Any, labels: Sequence[Hashable], hops: NDArray[Any]) -> NDArray[Any]:
     """Lay the nodes along the x axis, nearest to the source first, and return that order."""
     order = np.argsort(hops, kind="stable")
-    if len(labels) <= 20:
-        names = [plain(labels[i]) for i in order]
-        ax.set_xticks(range(len(names)), names, rotation=90 * (sum(map(len, names)) > 50))
+    ticks = MaxNLocator(30, integer=True, min_n_ticks=1).tick_values(0, len(order) - 1)
+    places = [k for k in np.unique(np.rint(ticks).astype(int)) if 0 <= k < len(order)]
+    names = [plain(labels[order[k]]) for k in places]
+    ax.set_xticks(places, names, rotation=90 * (sum(map(len, names)) > 50))
     ax.set_xlabel("node, in order of hops from the source")
     return order
 
 
-def logarithmic(ax: Any, values: Array) -> None:
-    """Use a logarithmic y axis if there is anything to show on it."""
-    if ((values > 0) & np.isfinite(values)).any():
+def logarithmic(ax: Any, values: Array, *, over_time: bool = False) -> None:
+    """Use a logarithmic y axis if there is anything to show on it.
+
+    Errors `over_time` may rise from next to nothing, so their first tenth does not set the bottom.
+    """
+    shown = (values > 0) & np.isfinite(values)
+    if shown.any():
         ax.set_yscale("log", nonpositive="mask")
+        later = values[shown & (np.arange(values.shape[-1]) >= values.shape[-1] // 10)]
+        if over_time and len(later) and values[shown].min() < later.min() / 10:
+            ax.set_ylim(later.min() / 10, 2 * values[shown].max())
 
 
 def finish(axes: NDArray[Any], own_figure: bool) -> ct.ControlPlot:

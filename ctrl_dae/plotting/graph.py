@@ -1,14 +1,20 @@
 """The picture of a graph."""
 
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
-from .._checks import instance
+from .._checks import Array, instance, listing, real_array, shaped
 from ..graph import SensorGraph
+from ..simulation import NetworkResponse
+from ..simulation.comparison import late_error
 from .common import finish, plain
 
 #: The most nodes that get names and arrowheads, and the most that are drawn at all.
@@ -16,56 +22,98 @@ NAMED, MAX_NODES = 50, 2000
 
 
 def graph_plot(
-    graph: SensorGraph, *, pos: dict[Any, Any] | None = None, ax: Any = None
+    graph: SensorGraph,
+    *,
+    pos: Mapping[Hashable, ArrayLike] | None = None,
+    errors: NetworkResponse | Mapping[Hashable, float] | ArrayLike | None = None,
+    ax: Any = None,
 ) -> ct.ControlPlot:
-    """Draw a graph, with nodes coloured by their hops and links as wide as their weights.
+    """Draw a graph, with links as wide as their weights and a ring about each node with a sensor.
 
     Parameters
     ----------
     graph : SensorGraph
     pos : dict, optional
-        The (x, y) of every node, the source too. By default they are laid out.
+        The (x, y) of every sensing node; the source is drawn only if it has a place too. The
+        default is `SensorGraph.positions` if that has all sensing nodes, and else a layout.
+    errors : NetworkResponse, dict or array_like, optional
+        Colours the nodes, in place of their hops: one number for each, or a response, for its RMS
+        errors over the second half with each state in units of its standard deviation.
     ax : matplotlib axes, optional
     """
-    import networkx as nx
-
     instance("graph", graph, SensorGraph)
     m = len(graph.nodes)
     if m > MAX_NODES:
         raise ValueError(
             f"graph has {m:,} nodes, and at most {MAX_NODES:,} can be drawn; draw a part"
         )
-    links = graph.to_networkx()
-    pos = _layout(graph, links) if pos is None else pos
+    links, (values, meaning) = graph.to_networkx(), _colours(graph, errors)
+    if pos is None and graph.positions.keys() >= {*graph.nodes}:
+        pos = graph.positions
+    places = _layout(graph, links) if pos is None else _places(graph, pos)
+    links = links.subgraph(places)
     panel = plt.subplots(figsize=(6.5, 5.5), layout="constrained")[1] if ax is None else ax
-    named, size = m <= NAMED, float(np.clip(4000 / m, 10, 300))
+    size, style = float(np.clip(4000 / m, 10, 300)), {"edgecolors": "k", "zorder": 3}
+    _draw_links(panel, links, places, graph.source, size)
+    points = np.array([places[node] for node in graph.nodes])
+    ring = {"edgecolors": "steelblue", "lw": 1.8, "zorder": 2.5, "label": "has a sensor"}
+    panel.scatter(*points[graph.source_weights > 0].T, 1.6 * size + 40, "w", **ring)
+    dots = panel.scatter(*points.T, size, values, cmap="Wistia", lw=0.3, **style)
+    if graph.source in places:
+        area = max(size, 80)
+        panel.scatter(*places[graph.source], area, "skyblue", marker="s", label="source", **style)
+    text: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "small", "zorder": 5}
+    for node in links if m <= NAMED else ():
+        rise = 0 if len(str(node)) <= 2 and size > 120 else 6 + 0.6 * np.sqrt(size)
+        panel.annotate(plain(node), places[node], (0, rise), textcoords="offset points", **text)
+    if errors is not None or graph.hops.max() > 1:
+        ticks = MaxNLocator(integer=errors is None)
+        panel.figure.colorbar(dots, ax=panel, label=meaning, shrink=0.7, ticks=ticks)
+    if pos is None:
+        panel.set_axis_off()
+    else:
+        panel.set_aspect("equal", adjustable="datalim")
+        panel.tick_params(left=True, bottom=True, labelleft=True, labelbottom=True)
+    return finish(np.array([[panel]]), ax is None)
+
+
+def _colours(graph: SensorGraph, errors: Any) -> tuple[Array, str]:
+    """Return a number for each node, and what it means."""
+    if errors is None:
+        return graph.hops.astype(float), "hops from the source"
+    meaning = "error"
+    if isinstance(errors, NetworkResponse):
+        scores = late_error(errors.source_state, errors.estimates)
+        errors, meaning = dict(zip(errors.nodes, scores, strict=True)), "late RMS error, scaled"
+    if isinstance(errors, Mapping):
+        if lacking := [node for node in graph.nodes if node not in errors]:
+            raise ValueError(f"errors lacks the nodes {listing(lacking)}; give or record them all")
+        errors = [errors[node] for node in graph.nodes]
+    values = real_array("errors", errors)
+    shaped("errors", values, (len(graph.nodes),), meaning="a number for each of graph.nodes")
+    return values, meaning
+
+
+def _places(graph: SensorGraph, pos: Mapping[Hashable, Any]) -> dict[Any, Any]:
+    if lacking := [node for node in graph.nodes if node not in pos]:
+        raise ValueError(f"pos lacks the nodes {listing(lacking)}; give each its (x, y)")
+    placed = [node for node in (graph.source, *graph.nodes) if node in pos]
+    return {node: np.append(real_array(f"pos[{node!r}]", pos[node]), 0)[:2] for node in placed}
+
+
+def _draw_links(panel: Any, links: Any, places: Any, source: Hashable, size: float) -> None:
+    import networkx as nx
+
+    named = len(links) <= NAMED + 1
     nx.draw_networkx_edges(
         links,
-        pos,
+        places,
         ax=panel,
-        width=[
-            (0.5 + 1.2 * weight) * (1 if named else 0.5)
-            for *_, weight in links.edges(data="weight")
-        ],
-        edge_color=["steelblue" if sender == graph.source else "gray" for sender, _ in links.edges],
+        width=[(0.5 + 1.2 * w) * (1 if named else 0.5) for *_, w in links.edges(data="weight")],
+        edge_color=["steelblue" if sender == source else "gray" for sender, _ in links.edges],
         arrows=named,
         node_size=size,
     )
-    x, y = np.array([pos[node] for node in graph.nodes]).T
-    dots = panel.scatter(x, y, size, graph.hops, cmap="Wistia", edgecolors="k", lw=0.3, zorder=3)
-    x, y = pos[graph.source]
-    panel.scatter(
-        x, y, max(size, 80), "skyblue", marker="s", edgecolors="k", zorder=4, label="source"
-    )
-    style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "small", "zorder": 5}
-    for node in links if named else ():
-        rise = 0 if len(str(node)) <= 2 and size > 150 else 11
-        panel.annotate(plain(node), pos[node], (0, rise), textcoords="offset points", **style)
-    if graph.hops.max() > 1:
-        ticks = MaxNLocator(integer=True)
-        panel.figure.colorbar(dots, ax=panel, label="hops from the source", shrink=0.7, ticks=ticks)
-    panel.set_axis_off()
-    return finish(np.array([[panel]]), ax is None)
 
 
 def _layout(graph: SensorGraph, links: Any) -> dict[Any, Any]:

@@ -34,25 +34,40 @@ def compare(truth: Array, estimates: Array, relayed: Array, informed: Array) -> 
     """
     import pandas as pd
 
-    known = np.isfinite(truth) & np.isfinite(relayed).all(axis=0)
-    late = known & (np.arange(truth.shape[1]) >= truth.shape[1] // 2)
+    truth = np.where(np.isfinite(relayed).all(axis=0), truth, np.nan)
+    error, relaying = late_error(truth, estimates), late_error(truth, relayed)
+    columns = {
+        "error": error,
+        "relaying": relaying,
+        "ratio": error / np.where(relaying > 0, relaying, np.nan),
+        "worst": _worst_error(truth, estimates, informed),
+        "worst relaying": _worst_error(truth, relayed, informed),
+        "readings": int(_late(truth).any(axis=0).sum()),
+    }
+    return pd.DataFrame(columns)
+
+
+def late_error(truth: Array, estimates: Array) -> Array:
+    """Return each node's RMS error over the second half, in units of each state's spread."""
+    late = _late(truth)
+    scored = late.any(axis=1)
+    spread = np.nanstd(truth[scored], axis=1, keepdims=True)
+    error = np.where(late, estimates - truth, 0.0)[:, scored] / np.where(spread > 0, spread, 1)
+    return np.sqrt(np.sum(error**2, axis=(1, 2)) * scored.sum() / late.sum())
+
+
+def _worst_error(truth: Array, estimates: Array, informed: Array) -> Array:
+    extent = np.fmax.reduce(truth, axis=1) - np.fmin.reduce(truth, axis=1)
+    error = np.where(informed & np.isfinite(truth), np.abs(estimates - truth), 0.0)
+    return (error.max(axis=2) / np.where(extent > 0, extent, 1)).max(axis=1)
+
+
+def _late(truth: Array) -> Array:
+    """Mark where the truth is known in the second half."""
+    late = np.isfinite(truth) & (np.arange(truth.shape[1]) >= truth.shape[1] // 2)
     if not late.any():
         raise ValueError(
             "the second half of the run has no readings of a state to compare with; trim the log, "
             "or see .tracking_error"
         )
-    scored = known.any(axis=1)
-    truth, known, late = np.where(known, truth, np.nan)[scored], known[scored], late[scored]
-    spread, extent = np.nanstd(truth, axis=1), np.nanmax(truth, axis=1) - np.nanmin(truth, axis=1)
-    spread, extent = (np.where(each > 0, each, 1)[:, None] for each in (spread, extent))
-    table = {}
-    for rms, worst, x in (("error", "worst", estimates), ("relaying", "worst relaying", relayed)):
-        error = np.where(known, x[:, scored] - truth, 0.0)
-        table[rms] = np.sqrt(
-            np.sum((error / spread * late) ** 2, axis=(1, 2)) * len(late) / late.sum()
-        )
-        table[worst] = np.abs(error / extent * informed[:, scored]).max(axis=(1, 2))
-    frame = pd.DataFrame(table)
-    frame["ratio"] = frame["error"] / frame["relaying"].where(frame["relaying"] > 0)
-    frame["readings"] = int(late.any(axis=0).sum())
-    return frame[["error", "relaying", "ratio", "worst", "worst relaying", "readings"]]
+    return late

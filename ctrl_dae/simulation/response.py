@@ -213,9 +213,9 @@ class NetworkResponse:
             raise ValueError(f"node {node!r} was not recorded; choose from {listing(self.nodes)}")
         return self.nodes.index(node)
 
-    def plot(self, *args: Any, **kwargs: Any) -> ct.ControlPlot:
-        """Draw the response; the arguments are those of `network_response_plot`."""
-        return draw(self, *args, **kwargs)
+    def plot(self, kind: str = "estimates", **options: Any) -> ct.ControlPlot:
+        """Draw the response; see `network_response_plot` for the kinds and the options."""
+        return draw(self, kind, **options)
 
     def _report(self, quantity: str) -> Array:
         """Return one of the law's reported quantities for the shown nodes."""

@@ -146,7 +146,8 @@ def conclude(
 ) -> NetworkResponse:
     """Return the response, or raise the error that carries its good part."""
     failure = outcome.failure
-    run = replace(run, y=outcome.y, plant=run.plant if repeat else None)
+    truth = outcome.y if run.plant else run.truth
+    run = replace(run, y=outcome.y, truth=truth, plant=run.plant if repeat else None)
     if failure is None:
         return NetworkResponse(run, recording, repeat, outcome.final)
     samples = run.selection.samples[run.selection.samples < failure.samples]
