@@ -1,9 +1,12 @@
-"""A user's property, which fails for a bad design and shrinks to the cause.
+"""
+Does my design hold on every graph?
+===================================
 
 The claim: with a slow observer, any graph is stable for any admissible source. Hypothesis finds the
 smallest graph with a loop that is not, and a fast observer then passes.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 from hypothesis import Phase, given, settings
 
@@ -11,12 +14,14 @@ import ctrl_dae as dae
 from ctrl_dae.verification import strategies
 
 model = dae.SourceModel([[0, 1], [-1, -0.5]], [[0], [1]], a_bound=0.55, b_bound=0.5)
+tried = []
 
 
 def check(bandwidth: float) -> None:
     @settings(derandomize=True, deadline=None, phases=[Phase.generate, Phase.shrink])
     @given(graph=strategies.sensor_graphs(max_nodes=3), deltas=strategies.perturbations(model))
     def is_stable(graph: dae.SensorGraph, deltas: tuple[np.ndarray, np.ndarray]) -> None:
+        tried.append(graph)
         net = dae.ObserverNetwork(graph, model, observer_matrix=-bandwidth * np.eye(2))
         growth = np.linalg.eigvals(dae.coupling_operator(net, model.A + deltas[0])).real.max()
         assert growth < 0, (
@@ -32,3 +37,5 @@ for bandwidth in (0.05, 500.0):
         print(f"bandwidth {bandwidth}: no counterexample")
     except AssertionError as failure:
         print(f"bandwidth {bandwidth}: {failure}")
+        dae.graph_plot(tried[-1]).axes[0, 0].set_title("The smallest graph that fails")
+plt.show()

@@ -1,9 +1,13 @@
-"""Track a simulated Van der Pol oscillator, a nonlinear python-control plant, with linear models.
+"""
+What if my plant is not linear?
+===============================
 
-What a linear model cannot explain goes into the residual, which the nodes pass on too.
+Nodes with linear models track a simulated Van der Pol oscillator. What a linear model cannot
+explain goes into the residual, which the nodes pass on too.
 """
 
 import control as ct
+import matplotlib.pyplot as plt
 import numpy as np
 
 import ctrl_dae as dae
@@ -26,4 +30,5 @@ late = np.abs(response.tracking_error[..., time > 10]).max()
 print(
     f"largest late error: {late:.3f}, of an amplitude of {np.abs(response.source_state).max():.1f}"
 )
-response.plot().figure.savefig("nonlinear_source.png")
+response.plot(state_names=["position", "speed"])
+plt.show()

@@ -1,6 +1,9 @@
-"""Simulated vehicles follow a leader whose dynamics they do not know.
+"""
+Can each node drive its own controller?
+=======================================
 
-Each vehicle hears only the one ahead, and runs its own controller on its own node's estimate.
+Simulated vehicles follow a leader whose dynamics they do not know. Each vehicle hears only the one
+ahead, and runs its own controller on its own node's estimate.
 """
 
 import control as ct
@@ -47,4 +50,4 @@ response.plot(ax=axes[:2], state_names=["leader's position, m", "leader's speed,
 axes[2].plot(time, behind.T)
 axes[2].set(xlabel="time", ylabel="vehicles' distances\nbehind the leader, m")
 axes[1].set_xlabel("")
-figure.savefig("platoon.png")
+plt.show()

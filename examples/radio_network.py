@@ -1,12 +1,14 @@
-"""Track a simulated source over a measured radio network, losing packets as it did.
+"""
+What do lossy radio links cost?
+===============================
 
-    python examples/radio_network.py TRACE [radio.png]
-
-TRACE is a k7 link trace, such as grenoble.k7.gz, measured on 50 IEEE 802.15.4 nodes in Grenoble and
-published by Inria with the 6TiSCH simulator.
+A simulated source is tracked over a radio network that loses packets. If ``CTRL_DAE_DATA`` names
+the folder of measured data, the links are those measured on 50 IEEE 802.15.4 nodes in Grenoble, and
+published by Inria with the 6TiSCH simulator. Otherwise they are simulated too.
 """
 
-import argparse
+import os
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import networkx as nx
@@ -15,19 +17,16 @@ import pandas as pd
 
 import ctrl_dae as dae
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("trace")
-parser.add_argument("plot", nargs="?", default="radio.png")
-arguments = parser.parse_args()
-
-# A burst that nobody received has no row, so divide by the sender's bursts, not by the link's rows.
-trace = (
-    pd.read_csv(arguments.trace, skiprows=1)
-    .dropna(subset=["src", "dst"])
-    .astype({"src": int, "dst": int})
-)
-bursts = trace.drop_duplicates(["src", "datetime", "channel"]).groupby("src").size()
-delivery = trace.groupby(["src", "dst"]).pdr.sum().div(bursts, level="src").clip(upper=1)
+file = Path(os.environ.get("CTRL_DAE_DATA", "."), "graph_grenoble", "grenoble.k7.gz")
+if file.exists():
+    # A burst that nobody received has no row, so divide by the sender's bursts.
+    trace = pd.read_csv(file, skiprows=1).dropna(subset=["src", "dst"])
+    trace = trace.astype({"src": int, "dst": int})
+    bursts = trace.drop_duplicates(["src", "datetime", "channel"]).groupby("src").size()
+    delivery = trace.groupby(["src", "dst"]).pdr.sum().div(bursts, level="src").clip(upper=1)
+else:
+    links = nx.random_geometric_graph(50, 0.25, seed=0).to_directed().edges
+    delivery = dict(zip(links, np.random.default_rng(0).uniform(0.2, 1, len(links)), strict=True))
 
 # A weak link is a false shortcut: a node that relied on it would hardly ever hear anything.
 radio = nx.DiGraph()
@@ -44,6 +43,7 @@ u, d = (
     0.002 * np.random.default_rng(0).normal(size=(2, len(k))),
 )
 
+print("measured" if file.exists() else "simulated", "links")
 print(f"{graph}, mean delivery ratio {1 - np.mean(list(loss.values())):.2f}")
 for name, packet_loss in (("without loss", 0.0), ("with the measured loss", loss)):
     response = dae.network_response(
@@ -53,6 +53,6 @@ for name, packet_loss in (("without loss", 0.0), ("with the measured loss", loss
     print(f"late RMS error of the worst node, {name}: {np.sqrt(np.mean(worst**2)):.4f}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(13, 5.5), layout="constrained")
-dae.graph_plot(graph, ax=left)
+dae.graph_plot(graph, errors=response, ax=left)
 response.plot("tracking_error", ax=right)
-figure.savefig(arguments.plot)
+plt.show()

@@ -1,10 +1,14 @@
-"""Stabilise a simulated unstable plant of unknown dynamics, from a node three hops away.
+"""
+Can I control a plant whose dynamics I do not know?
+===================================================
 
-The controller sees only that node's estimate and identified model. It redesigns an LQR from the
-model at every sample, and a small probing signal at the start lets the network learn.
+A simulated unstable plant is stabilised from a node three hops away. The controller sees only that
+node's estimate and identified model. It redesigns an LQR from the model at every sample, and a
+small probing signal at the start lets the network learn.
 """
 
 import control as ct
+import matplotlib.pyplot as plt
 import numpy as np
 
 import ctrl_dae as dae
@@ -34,4 +38,5 @@ response = network.extract_response(result, loop)
 print("open-loop poles: ", np.sort(pendulum.poles().real).round(4))
 print("identified poles:", np.sort(response.identified_model(3).poles().real).round(4))
 print(f"final state: {np.linalg.norm(response.source_state[:, -1]):.1e}")
-response.plot(state_names=["angle", "rate"]).figure.savefig("remote_lqr.png")
+response.plot(state_names=["angle, rad", "rate, rad/s"])
+plt.show()

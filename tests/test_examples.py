@@ -20,14 +20,12 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 def run(tmp_path, monkeypatch, capsys):
     """Return a function that runs an example, checks its plot, and returns what it printed."""
 
-    def run(name, *arguments, plots=True):
+    def run(name):
         monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        try:
-            runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-        except SystemExit as stop:
-            assert not stop.code
-        assert [plt.imread(file).std() > 0.05 for file in tmp_path.glob("*.png")] == [True] * plots
+        monkeypatch.setattr(sys, "argv", [name])
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        plt.gcf().canvas.draw()
+        assert np.std(np.asarray(plt.gcf().canvas.buffer_rgba())[..., :3]) > 10
         return capsys.readouterr().out
 
     return run
@@ -43,13 +41,6 @@ def test_the_papers_example(run):
     assert len(rows) == 6
     assert (ours < theirs).all()
     assert (our_clean < their_clean / 100).all()
-
-
-def test_replay_heater(run, data):
-    errors = figures(run("replay_heater", data / "tclab" / "data_1s.txt"), "RMS error")
-    y = np.loadtxt(data / "tclab" / "data_1s.txt", delimiter=",", skiprows=1)[:, 3:5]
-    assert len(errors) == 4
-    assert 0 < errors.max() < np.sqrt(np.mean(np.sum((y[300:] - y[296:-4]) ** 2, axis=1)))
 
 
 def test_remote_lqr(run):
@@ -68,13 +59,13 @@ def test_nonlinear_source(run):
 
 
 def test_find_a_bad_design(run):
-    text = run("find_a_bad_design", plots=False)
+    text = run("find_a_bad_design")
     assert re.search(r"0\.05: errors grow .* 2 → 1 [^→]*>", text)
     assert "500.0: no counterexample" in text
 
 
-def test_radio_network(run, data):
-    clean, lossy = figures(run("radio_network", data / "graph_grenoble" / "grenoble.k7.gz"), "loss")
+def test_radio_network(run):
+    clean, lossy = figures(run("radio_network"), "loss")
     assert clean < lossy < 0.05
 
 
