@@ -1,0 +1,303 @@
+"""Real processes on 127.0.0.1. The test is their clock, and ticks once each packet has arrived."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections import defaultdict
+from contextlib import ExitStack, closing
+
+import networkx as nx
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import solve_discrete_are
+
+import ctrl_dae as dae
+from ctrl_dae.live.runner import topic
+from ctrl_dae.live.transport import Transport
+
+pytest.importorskip("zenoh")
+pytestmark = pytest.mark.skipif(os.name == "nt", reason="needs SIGTERM")
+
+#: Seconds after which a wait has failed, however busy the machine is.
+PATIENCE = 180
+#: A simulated, lightly damped oscillator, of which nodes 0 and 2 of a ring read one state each.
+A, B, Q, R = np.array([[0.97, 0.2], [-0.2, 0.97]]), np.array([[0.0], [0.5]]), 0.01 * np.eye(2), 0.04
+CHANNEL = {0: 0, 2: 1}
+
+
+def ring(m):
+    sensors = {label: dae.Sensor(np.eye(2)[k], noise=R) for label, k in CHANNEL.items()}
+    model = dae.SourceModel(A, B, dt=0.1, uncertainty={}, process_noise=Q)
+    graph = dae.SensorGraph.from_sensors(nx.cycle_graph(m), sensors)
+    return dae.ObserverNetwork(graph, model, sensors=sensors)
+
+
+def simulate(length):
+    """Return u, the state, and each sensor's readings."""
+    rng, x = np.random.default_rng(0), np.full((2, length + 1), 5.0)
+    u = np.sin(0.05 * np.arange(length + 1))[None]
+    for k in range(length):
+        x[:, k + 1] = A @ x[:, k] + B @ u[:, k] + rng.multivariate_normal([0, 0], Q)
+    noise = np.sqrt(R) * rng.normal(size=x.shape)
+    return u, x, {label: (x + noise)[[k]] for label, k in CHANNEL.items()}
+
+
+def line(k, u, y):
+    return json.dumps({"sample": k, "u": u[:, k].tolist(), "y": None if y is None else [*y[:, k]]})
+
+
+def free_endpoints(count, protocol="tcp"):
+    kind = socket.SOCK_STREAM if protocol == "tcp" else socket.SOCK_DGRAM
+    with ExitStack() as stack:
+        held = [stack.enter_context(socket.socket(type=kind)) for _ in range(count)]
+        for each in held:
+            each.bind(("127.0.0.1", 0))
+        return [f"{protocol}/127.0.0.1:{each.getsockname()[1]}" for each in held]
+
+
+class Process:
+    """``ctrl-dae node``, with what it has written and logged."""
+
+    def __init__(self, command):
+        words = [
+            sys.executable,
+            "-m",
+            "ctrl_dae",
+            *command[1:],
+            "--clock=input",
+            "--log-level=debug",
+        ]
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        self.popen = subprocess.Popen(words, text=True, bufsize=1, **pipes)
+        self.log, self.heard, self.lines = "", set(), {}
+        self.readers = [threading.Thread(target=read) for read in (self.read_log, self.read_lines)]
+        for reader in self.readers:
+            reader.start()
+
+    def read_log(self):
+        for text in self.popen.stderr:
+            if match := re.search(r"packet from (\d+) for sample (\d+)", text):
+                self.heard.add((int(match[1]), int(match[2])))
+            else:
+                self.log += text
+
+    def read_lines(self):
+        for content in map(json.loads, self.popen.stdout):
+            self.lines[content["sample"]] = content
+
+    def wait_for(self, item, collection, nudge=lambda: None):
+        """Wait until `item` is in `collection`, and `nudge` now and then."""
+        start = nudged = time.monotonic()
+        while item not in collection:
+            assert self.popen.poll() is None and time.monotonic() < start + PATIENCE, self.log
+            time.sleep(0.001)
+            if time.monotonic() > nudged + 0.2:
+                nudged = time.monotonic()
+                nudge()
+
+    def tick(self, text):
+        self.popen.stdin.write(text + "\n")
+
+    def column(self, name, samples):
+        return np.transpose([self.lines[k][name] for k in samples])
+
+    def end(self, how):
+        how(self.popen)
+        status = self.popen.wait(PATIENCE)
+        for reader in self.readers:
+            reader.join(PATIENCE)
+        return status
+
+
+@pytest.fixture
+def start():
+    """Return a function that starts a node. Every one is ended after the test."""
+    with ExitStack() as stack:
+
+        def start(command):
+            process = Process(command)
+            stack.enter_context(process.popen)
+            stack.callback(process.end, subprocess.Popen.kill)
+            return process
+
+        yield start
+
+
+def deploy(net, folder, protocol="tcp"):
+    labels = net.graph.nodes
+    dae.SensorNode(net, labels[0]).compile()  # once, for all processes
+    hosts = dict(zip(labels, free_endpoints(len(labels), protocol), strict=True))
+    return dae.deploy(net, folder, hosts, show=False)
+
+
+def test_a_ring_equals_the_simulator_and_outlives_a_killed_node(tmp_path, start):
+    net, (u, x, y), killed, restarted, end = ring(4), simulate(150), 50, 100, 150
+    commands = deploy(net, tmp_path)
+    nodes = {i: start([*command, "--save-every=1"]) for i, command in commands.items()}
+    for k in range(end):
+        if k == killed:
+            first = nodes.pop(2)
+            assert first.end(subprocess.Popen.kill) == -9
+            assert 0 < dae.SensorNode.load(commands[2][2]).steps <= killed
+        if k == restarted:
+            nodes[2] = start(commands[2])
+        for i, node in nodes.items():
+            for j in {(i - 1) % 4, (i + 1) % 4} & nodes.keys():
+                if (j, k) != (2, restarted):
+                    node.wait_for((j, k), node.heard)
+        for i, node in nodes.items():
+            node.tick(line(k, u, y.get(i)))
+        for node in nodes.values():
+            node.wait_for(k + 1, node.lines)
+
+    whole = dae.network_response(net, 0.1 * np.arange(end + 1), u, measurements=y)
+    for i, node in (nodes | {2: first}).items():
+        samples = range(1, killed + 1)
+        assert_allclose(node.column("estimate", samples), whole.estimates[i][:, samples], atol=1e-9)
+        assert_allclose(node.column("std", samples), whole.std[i][:, samples], rtol=1e-9)
+    for i, node in nodes.items():
+        samples = range(restarted + 1 if i == 2 else killed, end + 1)
+        error, std = node.column("estimate", samples) - x[:, samples], node.column("std", samples)
+        assert (abs(error) < 4 * std).all()
+        assert i == 2 or std.max() < 0.5  # the state swings by several units
+        back = range(restarted + 20, end + 1)
+        assert (abs(node.column("estimate", back) - whole.estimates[i][:, back]) < 0.02).all()
+        assert node.end(subprocess.Popen.terminate) == 0
+        assert dae.SensorNode.load(commands[i][2]).steps == end
+    assert "bridges a gap" in nodes[2].log
+    assert re.search("hears nothing from node 2.*hears node 2 again", nodes[1].log, re.S)
+    assert f"lost {restarted - killed + 1}, late 0" in nodes[1].log.splitlines()[-1]
+    assert re.search("lost 0, late 0, .* rejected 0, overruns 0", nodes[0].log.splitlines()[-1])
+
+
+def test_the_cooperative_law_over_udp_with_lines_on_zenoh_keys(tmp_path, start):
+    net = dae.ObserverNetwork(dae.path_graph(2), dae.SourceModel.unknown(2, 1))
+    (u, x, _), commands, (here,) = simulate(30), deploy(net, tmp_path, "udp"), free_endpoints(1)
+    with closing(Transport([here], [])) as plant:
+        put, estimates, lines = plant.publisher("plant/u"), plant.subscribe("far/x", 99), {}
+        near = start(commands[1])
+        far = start([*commands[2], "--connect", here, "--input=plant/u", "--output=far/x"])
+
+        def nudge():
+            put(line(k, u, None))
+            time.sleep(0.01)
+            while text := estimates():
+                lines[json.loads(text)["sample"]] = json.loads(text)["estimate"]
+
+        for k in range(30):
+            far.wait_for((1, k), far.heard)
+            near.tick(" ".join(map(str, [*x[:, k], *u[:, k]])))
+            nudge()
+            far.wait_for(k + 1, lines, nudge)
+    assert near.end(lambda popen: popen.stdin.close()) == 0
+    expected = dae.network_response(net, np.arange(31), u, measurements=x).estimates
+    assert_allclose(near.column("estimate", range(1, 31)), expected[0, :, 1:], atol=1e-8)
+    assert_allclose(np.transpose([*lines.values()]), expected[1, :, 1:], atol=1e-8)
+
+
+def bad_air(senders, length):
+    """Return the (sender, sample) that arrive at each sample: 10% never, the rest 0 to 5 late."""
+    rng, arrivals = np.random.default_rng(1), defaultdict(list)
+    for k in range(length):
+        for j in senders:
+            if rng.random() >= 0.1:
+                arrivals[due := k + rng.integers(6)].append((j, k))
+                if rng.random() < 0.3:
+                    arrivals[due + rng.integers(3)].append((j, k))
+    return arrivals
+
+
+def over_bad_air(net, u, y, length, key=None, meddle=lambda sent, k: []):
+    """Return the estimates and their error bars from sample 1 on, in this process, (m, n, T)."""
+    nodes = [dae.SensorNode(net, label) for label in net.graph.nodes]
+    boxes, sent, history = [dae.Mailbox(node, key) for node in nodes], {}, []
+    arrivals = bad_air(net.graph.nodes, length)
+    for k in range(length):
+        sent |= {(j, k): box.encode() for j, box in enumerate(boxes)}
+        for node, box in zip(nodes, boxes, strict=True):
+            for packet in [*meddle(sent, k), *(sent[each] for each in arrivals[k])]:
+                box.receive(packet)
+            node.step(box.collect(), u[:, k], y[node.label][:, k] if node.hears_source else None)
+        history.append([[node.estimate for node in nodes], [node.std for node in nodes]])
+    return np.stack(history, axis=-1)
+
+
+def causal_limit(m, i, delay):
+    """The RMS error of the best predictor at node i, if every link takes `delay` more samples."""
+    hops = np.array([min((i - j) % m, (j - i) % m) for j in CHANNEL])
+    ages, P = 1 + hops * (1 + delay), solve_discrete_are(A.T, np.eye(2), Q, R * np.eye(2))
+    for age in range(ages.max() - 1, 0, -1):
+        P = A @ np.linalg.inv(np.linalg.inv(P) + np.diag(ages <= age) / R) @ A.T + Q
+    return np.sqrt(np.trace(P))
+
+
+def assert_near_the_limit(estimates, std, x):
+    error, std = (estimates - x[:, 1:])[..., 30:], std[..., 30:]
+    for i in range(m := len(error)):
+        limit = (causal_limit(m, i, 2) + causal_limit(m, i, 3)) / 2
+        assert np.sqrt(np.mean(np.sum(error[i] ** 2, axis=0))) < 1.3 * limit
+        assert np.mean(abs(error[i]) < 1.96 * std[i]) > 0.92
+
+
+def test_kalman_stays_near_the_limit_over_bad_air():
+    net, (u, x, y) = ring(6), simulate(1500)
+    dae.SensorNode(net, 0).compile()
+    assert_near_the_limit(*over_bad_air(net, u, y, 1500), x)
+
+
+def test_replays_and_forgeries_change_nothing(tmp_path):
+    net, (u, _, y), arrivals = ring(3), simulate(60), bad_air(range(3), 60)
+    (key := tmp_path / "key").write_text("the right key of this network")
+    (wrong := tmp_path / "wrong").write_text("the key of another network")
+
+    def meddle(sent, k):
+        liar = dae.SensorNode(net, k % 3, initial_estimate=[99, 99])
+        liar.resume(k + k % 2)
+        forged = [dae.Mailbox(liar, wrong), dae.Mailbox(liar), dae.Mailbox(liar, key, epoch=-9)]
+        replayed = [sent[each] for before in range(k) for each in arrivals[before]]
+        return [box.encode() for box in forged] + replayed
+
+    assert (over_bad_air(net, u, y, 60, key, meddle) == over_bad_air(net, u, y, 60, key)).all()
+
+
+def test_processes_stay_near_the_limit_over_bad_air(tmp_path, start):
+    """The nodes are linked only to the test, which passes their packets on."""
+    net, (u, x, y), (here,), length = ring(3), simulate(250), free_endpoints(1), 250
+    commands, arrivals, sent = deploy(net, tmp_path), bad_air(range(3), length), {}
+    with closing(Transport([here], [])) as air:
+        sources = [air.subscribe(topic(j), 99) for j in range(3)]
+        puts = [air.publisher(topic(j)) for j in range(3)]
+        nodes = [start([*commands[i][:5], "--connect", here]) for i in range(3)]
+
+        def listen():
+            for j, source in enumerate(sources):
+                while packet := source():
+                    sent[j, int.from_bytes(packet[40:48], "little")] = packet
+
+        def pass_on():
+            for j, sample in arrivals[k]:
+                puts[j](sent[j, sample])
+
+        for k in range(length):
+            listen()
+            for j, node in enumerate(nodes):
+                node.wait_for((j, k), sent, listen)
+            pass_on()
+            for i, node in enumerate(nodes):
+                for packet in (packet for packet in arrivals[k] if packet[0] != i):
+                    node.wait_for(packet, node.heard, pass_on)
+                node.tick(line(k, u, y.get(i)))
+            for node in nodes:
+                node.wait_for(k + 1, node.lines)
+    samples = range(1, length + 1)
+    results = [[node.column(name, samples) for node in nodes] for name in ("estimate", "std")]
+    assert_allclose(results, over_bad_air(net, u, y, length), rtol=1e-9, atol=1e-9)
+    assert_near_the_limit(*np.array(results), x)
+    nodes[0].end(subprocess.Popen.terminate)
+    assert re.search(r"delayed [1-9].*lost [1-9].*late [1-9].*repeated [1-9]", nodes[0].log)
