@@ -86,7 +86,9 @@ def test_empty_cells_and_skipped_samples_are_gaps(read):
 
 
 def test_seconds_since_midnight_are_seconds(read):
-    assert read(stamped(45000, 45000.5, 45001)).dt == 0.5
+    assert read(stamped(45000, 45000.1, 45000.2)).dt == 0.1
+    with pytest.warns(UserWarning, match="may be a spreadsheet's day numbers"):
+        assert read(stamped(45000, 45000.5, 45001)).dt == 0.5
 
 
 def test_a_cut_last_row_is_left_out_with_a_warning(read):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,11 @@ from .problems import FileError, shorten
 BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none"}
 #: What else loggers write in its place: a word, a spreadsheet's error, or signs alone.
 _NO_READING = re.compile(
-    r"un(available|known|def(ined)?|plugged)|missing|invalid|(off|no)[_-]?(line|data|value|signal)"
-    r"|disconnected|time_?out|err(or)?|fail(ed|ure)?|fault|bad|nil|void|empty|open|burnout|stale"
-    r"|[+-]?(inf(inity)?|ovf|ovl|ol|(ov|und)er(flow|load|range)?)|n\.?[/.]?[acdv]\.?|mq|\\n"
-    r"|-?(1\.#|nan\()\w+\)?|#\S*[!?]|[\W_]+"
+    r"[\W_]*(un(available|known|def(ined)?|plugged)|missing|invalid|dis(abled|connected)|time_?out"
+    r"|off[_-]?line|not?[_-]?(data|value|signal|reading|available|connected|a_?number)|nil|null|none"
+    r"|(err(or)?|fault)\W{0,2}\d*|fail(ed|ure)?|bad|void|empty|open|burnout|stale|mq|\\n"
+    r"|inf(inity)?|ovf|ovl|ol|(ov|und)er(flow|load|range)?|n\.?[/.]?[acdv]|(1\.#|nan\()\w+)[\W_]*"
+    r"|#\S*[!?]|[\W_]+"
 )
 _PHRASE = re.compile(r"[^\w ]* ?[^\W\d][^\d ]* \D+")  # as in "Sensor not ready"
 _TRUTH = {"true": "1", "false": "0"}
@@ -33,7 +34,8 @@ _GROUPED = {
 CLOCK = r"\d{1,3}:\d\d?(?::\d\d?)?(?:[.,:]\d+)?(?:\s?[AaPp]\.?[Mm]\.?)?"
 DATE = (
     r"(?:[A-Za-z]{3,9},? )?"  # the day of the week
-    r"(?:\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} +\d{1,2},? \d{4})"
+    r"(?:\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} +\d{1,2},? \d{4}"
+    r"|(?:19|20)\d\d:?[01]\d:?[0-3]\d)"
 )
 _MOMENT = re.compile(
     rf"{DATE}|\d{{8}}[T_ -]\d{{6}}(?:\.\d+)?Z?|{DATE}[T_ -]\d\d[.-]\d\d[.-]\d\d(?:[.,]\d+)?"
@@ -54,7 +56,7 @@ def is_value(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     """Say whether a cell stands for a missing value."""
-    return cell.lower() in BLANKS or bool(_NO_READING.fullmatch(cell.lower()))
+    return cell.lower() in BLANKS or bool(len(cell) < 40 and _NO_READING.fullmatch(cell.lower()))
 
 
 def is_text(cell: str) -> bool:
@@ -81,6 +83,10 @@ class Numbers:
     grouping: bool = False  # whether the other mark is known to set off thousands
     words: dict[str, int] = field(default_factory=dict)  # taken for missing, with their first row
 
+    def for_stamps(self) -> "Numbers":
+        """Return a copy for the time, whose words are no missing readings."""
+        return replace(self, words={})
+
     def learn(self, cells: Sequence[str], delimiter: str = "") -> None:
         """Settle the decimal mark, as far as these cells allow."""
         if not self.proven:
@@ -91,26 +97,19 @@ class Numbers:
         both = (self.decimal in cell and grouped(cell) for cell in cells)
         self.grouping = bool(self.grouping or self.given or any(both))
 
-    def read(self, cells: NDArray[Any], rows: NDArray[Any], name: str, needed: Any = None) -> Array:
-        """Convert a column that pandas may have left as text; missing is NaN.
-
-        For the time, `needed` says which rows must hold a number, while others may hold anything.
-        """
+    def read(self, cells: NDArray[Any], rows: NDArray[Any], name: str) -> Array:
+        """Convert a column that pandas may have left as text, each distinct cell once."""
         import pandas as pd
 
         if cells.dtype.kind != "O":
             return cells.astype(float)
-        where, distinct = pd.factorize(cells)
+        where, distinct = pd.factorize(cells)  # in order of appearance, with -1 for what is missing
         texts = [str(cell).strip() for cell in distinct]
         self.learn(texts[:300])
         values = np.array([*map(self._plain, texts), np.nan])
         first = np.flatnonzero(np.diff(np.maximum.accumulate(where), prepend=-1))
         for k in np.flatnonzero(~np.isfinite(values[:-1])).tolist():
-            if needed is None or is_number(texts[k]):
-                values[k] = self.number(texts[k], rows[first[k]], name)
-            elif texts[k].lower() not in BLANKS and (wrong := needed & (where == k)).any():
-                cause = f"{name} holds {shorten(texts[k])!r}, which is not a number"
-                raise FileError(rows[wrong.argmax()], cause, "mend or delete the row")
+            values[k] = self.number(texts[k], rows[first[k]], name)
         return values[where]
 
     def _plain(self, cell: str) -> float:
@@ -122,7 +121,7 @@ class Numbers:
             return np.nan
 
     def number(self, cell: str, row: int, name: str) -> float:
-        """Convert one cell."""
+        """Convert one cell. A missing value gives NaN, and other text gives infinity."""
 
         def fault(cause: str, remedy: str = "", **options: str) -> FileError:
             return FileError(row, f"{name} holds {shorten(cell)!r}, {cause}", remedy, **options)
@@ -145,7 +144,6 @@ class Numbers:
                 raise fault("which is too large", "mend it, or empty the cell")
             return value
         if not (is_missing(cell) or _PHRASE.fullmatch(cell)):
-            remedy = "mend it, choose another column"
-            raise fault("which is not a number", remedy, missing="if it stands for no reading")
+            return np.inf
         self.words.setdefault(cell, row)
         return np.nan

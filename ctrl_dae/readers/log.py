@@ -5,24 +5,24 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Array, listing, positive
 from .._files import PathLike
-from . import frames, grid
 from .cells import Numbers
-from .clock import Clock, choose_clock, clock_at, evident_clock
-from .delimited import open_delimited
 from .problems import FileError, reading
-from .samples import by_count, by_stamps
-from .table import Column, Table
-from .text import File
-from .units import PACKED, SECONDS, parse_unit, stated_unit
+from .tables import Column, Table, open_table
+from .timing.choice import choose_clock, clock_at, evident_clock
+from .timing.clock import Clock
+from .timing.names import PACKED, SECONDS, interval_setting, parse_unit, stated_unit
+from .timing.samples import by_count, by_resampling, by_stamps, hold
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +49,7 @@ class Log:
         The column that gave the time; None if none did.
     time_unit : str or None
         How it was read: a unit such as "ms", or "date", or a clock's form such as "hh:mm:ss".
-    skipped : tuple of int
+    skipped : ndarray of int
         The lines, from 1, that were left out. The header, comments and blank lines do not count.
     notes : tuple of str
         How the time was read, then what was left out or mended.
@@ -64,16 +64,13 @@ class Log:
     start: datetime | None
     time_column: str | None = None
     time_unit: str | None = None
-    skipped: tuple[int, ...] = ()
+    skipped: NDArray[Any] = field(default_factory=lambda: np.empty(0, int))
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        column, clock = self.time_column or "time (s)", ""
-        if not (
-            column.lower().startswith("time")
-            and stated_unit(column) == "s" == (self.time_unit or "s")
-        ):
-            clock = f" by {column!r} as {self.time_unit}"
+        column, unit = self.time_column or "time", self.time_unit or "s"
+        obvious = unit == "s" and (column == "time" or stated_unit(column) == "s")
+        clock = "" if obvious else f" by {column!r} as {unit}"
         return (
             f"<Log: {len(self.time)} samples {self.dt:g} s apart{clock}, "
             f"states {list(self.state_names)}, inputs {list(self.input_names)}, "
@@ -135,46 +132,24 @@ def read_log(
         raise ValueError("states is empty; name the columns that hold the source's state")
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+    step = None if isinstance(resample, bool | None) else positive("resample", resample)
     if dt is not None:
         dt = positive("dt", dt)
-        for name, value in {
-            "time": time,
-            "time_unit": time_unit,
-            "resample": resample or None,
-        }.items():
-            if value is not None:
-                raise ValueError(f"give either {name} or dt, which replaces the time stamps")
-    if not isinstance(resample, bool | None):
-        resample = positive("resample", resample)
-    unit = None if time_unit is None else parse_unit(str(time_unit))
-    if time_unit is not None and not unit:
-        raise ValueError(
-            f"time_unit must be one of {listing([*SECONDS, *PACKED], 10)}, not {time_unit!r}"
-        )
+        _refuse_beside_dt(time=time, time_unit=time_unit, resample=resample or None)
+    unit = None if time_unit is None else _unit(time_unit)
     name = path if isinstance(path, str | os.PathLike) else "the DataFrame"
     with reading(name):
         wanted = [column for column in (time, *states, *inputs) if isinstance(column, str)]
-        table = _open(path, wanted, _numbers(decimal, missing), encoding, sheet)
-        chosen = [table.find("states", c) for c in states] + [
-            table.find("inputs", c) for c in inputs
-        ]
-        if twice := [table.name(k) for k in chosen if chosen.count(k) > 1]:
-            raise FileError(
-                None, f"{twice[0]!r} is chosen twice among states and inputs", "choose it once"
-            )
-        n, clock = len(states), None
+        table = open_table(path, wanted, _numbers(decimal, missing), encoding, sheet)
+        chosen, n = _positions(table, states, inputs), len(states)
         if time is not None:
-            clock = clock_at(table, table.find("time", time), unit)
-        elif dt is None:
-            clock = choose_clock(table, chosen, unit)
-        if clock:
-            values, dt = by_stamps(table, chosen, n, clock, dayfirst, resample)
-            timing = f"the time is {clock}" + f", and resampled {dt:g} s apart" * bool(resample)
+            clock: Clock | None = clock_at(table, table.find("time", time), unit)
         else:
-            values = by_count(table, chosen, n, evident_clock(table, chosen, None))
-            timing = f"the rows are taken to be {dt or table.interval:g} s apart, as "
-            timing += "given" if dt else "the file's settings say"
-        log = _log(table, chosen, n, values, dt or table.interval, clock, timing)
+            clock = None if dt else choose_clock(table, chosen, unit)
+        if clock:
+            log = _stamped(table, chosen, n, clock, dayfirst, bool(resample), step)
+        else:
+            log = _counted(table, chosen, n, dt)
     for note in log.notes[1:]:
         warnings.warn(f"{name}: {note}", stacklevel=2)
     return log
@@ -184,6 +159,19 @@ def _listed(items: Any) -> list[Any]:
     return [items] if isinstance(items, str | int | float) else list(() if items is None else items)
 
 
+def _refuse_beside_dt(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(f"give either {name} or dt, which replaces the time stamps")
+
+
+def _unit(time_unit: Any) -> str:
+    if unit := parse_unit(str(time_unit)):
+        return unit
+    known = listing([*SECONDS, *PACKED], 20)
+    raise ValueError(f"time_unit must be one of {known}, or as '10 ms', not {time_unit!r}")
+
+
 def _numbers(decimal: str | None, missing: list[Any]) -> Numbers:
     words = [str(item).strip() for item in missing]
     codes = [word for word in words if re.fullmatch(r"[+-]?\d+([.,]\d*)?(e[+-]?\d+)?", word, re.I)]
@@ -191,53 +179,51 @@ def _numbers(decimal: str | None, missing: list[Any]) -> Numbers:
     return Numbers(decimal, words, [float(code.replace(",", ".")) for code in codes])
 
 
-def _log(
+def _positions(table: Table, states: list[Column], inputs: list[Column]) -> list[int]:
+    """Return the positions of the states, and then of the inputs."""
+    chosen = [table.find("states", c) for c in states] + [table.find("inputs", c) for c in inputs]
+    if twice := [k for k, times in Counter(chosen).items() if times > 1]:
+        cause = f"{table.name(twice[0])!r} is chosen twice among states and inputs"
+        raise FileError(None, cause, "choose it once")
+    return chosen
+
+
+def _stamped(
     table: Table,
     chosen: list[int],
     n: int,
-    values: Array,
-    dt: Any,
-    clock: Clock | None,
-    timing: str,
+    clock: Clock,
+    dayfirst: bool | None,
+    resample: bool,
+    step: float | None,
 ) -> Log:
+    """Return the log with its rows where the `clock` puts them, or resampled `step` apart."""
+    rows = table.read(chosen, clock.columns, clock.dated)
+    with clock.blamed():
+        clock.read(rows, dayfirst, table.report)
+        if resample:
+            values, dt = by_resampling(rows, n, clock, step, table.report)
+        else:
+            values, dt = by_stamps(rows, n, clock, table.report)
+    timing = f"the time is {clock}" + (f", and was resampled {dt:g} s apart" if resample else "")
+    log = _log(table, chosen, n, values, dt, timing)
+    log.time[:] += clock.origin
+    return replace(log, start=clock.start, time_column=clock.name, time_unit=clock.unit)
+
+
+def _counted(table: Table, chosen: list[int], n: int, given: float | None) -> Log:
+    """Return the log with a sample for each row, as far apart as `given` or as its settings say."""
+    dt = given or interval_setting(table.settings)
+    assert dt is not None
+    values = by_count(table, chosen, n, evident_clock(table, chosen, None))
+    basis = "as given" if given else "as the file's settings say"
+    return _log(table, chosen, n, values, dt, f"the rows are taken to be {dt:g} s apart, {basis}")
+
+
+def _log(table: Table, chosen: list[int], n: int, values: Array, dt: float, timing: str) -> Log:
     for column in values[n:]:
-        grid.hold(column)
+        hold(column)
     names, values = tuple(map(table.name, chosen)), np.ascontiguousarray(values)
-    time = np.arange(values.shape[1], dtype=float)
-    time *= dt
-    time += clock.origin if clock else 0
-    return Log(
-        time,
-        dt,
-        values[:n],
-        values[n:],
-        names[:n],
-        names[n:],
-        start=clock and clock.start,
-        time_column=clock and clock.name,
-        time_unit=clock and clock.unit,
-        skipped=table.report.skipped(),
-        notes=(timing, *table.report.sentences()),
-    )
-
-
-def _open(
-    source: Any, wanted: Sequence[str], numbers: Numbers, encoding: str | None, sheet: str | None
-) -> Table:
-    """Find the table in a source of any format."""
-    import pandas as pd
-
-    if isinstance(source, pd.DataFrame):
-        return frames.open_frame(source, numbers)
-    if not isinstance(source, str | os.PathLike):
-        raise TypeError(f"path must be a file's path or a DataFrame, not {type(source).__name__}")
-    file = File(source, encoding)
-    if frames.is_matlab(file):
-        return frames.open_frame(frames.read_matlab(file, sheet), numbers)
-    if file.head.startswith(b"PK\x03\x04"):
-        file = File(source, None, data=frames.read_workbook(file, sheet))
-    elif sheet is not None:
-        raise FileError(None, "only a workbook or a .mat file has sheets", "name none")
-    elif file.head.startswith(b"PAR1") and 0 in file.head:
-        return frames.open_frame(frames.read_parquet(file), numbers)
-    return open_delimited(file, wanted, numbers)
+    time = dt * np.arange(values.shape[1], dtype=float)
+    log = Log(time, dt, values[:n], values[n:], names[:n], names[n:], start=None)
+    return replace(log, skipped=table.report.skipped(), notes=(timing, *table.report.sentences()))

@@ -1,10 +1,12 @@
 """What a reader has to tell: errors, whose remedies are data, and notes on what it mended."""
 
 import importlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 class FileError(ValueError):
@@ -67,6 +69,12 @@ def parsing(kind: str) -> Iterator[None]:
         raise FileError(None, f"this is not valid {kind} ({cause})", "export it again") from None
 
 
+def within(size: float, limit: float, what: str, remedy: str = "split it") -> None:
+    """Refuse a file that is past a limit."""
+    if size > limit:
+        raise FileError(None, f"it is over the limit of {limit:,.0f} {what}", remedy)
+
+
 def need(package: str, kind: str) -> Any:
     """Import the package that reads a `kind` of file, or say how to get it."""
     try:
@@ -81,29 +89,38 @@ def shorten(text: str, most: int = 60) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def name_rows(rows: Sequence[int]) -> str:
+def name_rows(rows: NDArray[Any]) -> str:
     """Name the first few of some rows, as in "rows 3, 8, 9 and 20 more"."""
     more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
     return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
 
 
-@dataclass
 class Report:
     """What was left out of a log or mended in it."""
 
-    notes: list[str] = field(default_factory=list)
-    _skips: dict[str, list[int]] = field(default_factory=dict)
+    def __init__(self) -> None:
+        self._notes: list[str] = []
+        self._skips: dict[str, list[Any]] = {}
+
+    def note(self, sentence: str) -> None:
+        """Record something that was mended, or is in doubt."""
+        self._notes.append(sentence)
 
     def skip(self, rows: Any, sentence: str) -> None:
         """Record rows that were left out, which `sentence` will name in place of its braces."""
         if len(rows):
-            self._skips.setdefault(sentence, []).extend(map(int, rows))
+            self._skips.setdefault(sentence, []).append(rows)
 
-    def skipped(self) -> tuple[int, ...]:
+    def skipped(self) -> NDArray[Any]:
         """Return the rows that were left out."""
-        return tuple(sorted({row for rows in self._skips.values() for row in rows}))
+        return _merged([part for parts in self._skips.values() for part in parts])
 
     def sentences(self) -> tuple[str, ...]:
         """Return all that there is to tell."""
-        skips = (sentence.format(name_rows(rows)) for sentence, rows in self._skips.items())
-        return (*skips, *self.notes)
+        skips = (text.format(name_rows(_merged(parts))) for text, parts in self._skips.items())
+        return (*skips, *self._notes)
+
+
+def _merged(parts: list[Any]) -> NDArray[Any]:
+    rows = np.sort(np.concatenate([np.empty(0, int), *parts]))
+    return rows[np.diff(rows, prepend=0) > 0]

@@ -6,20 +6,18 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._files import PathLike
-from .problems import FileError
+from .problems import FileError, within
 
 #: Limits, in bytes after decompression and in lines.
 MAX_SIZE, MAX_LINE, MAX_LINES = 10**9, 10**6, 20 * 10**6
-#: The most lines that a quoted cell may span.
-MAX_QUOTED = 100
 #: In order of preference. A space stands for any run of white space.
 DELIMITERS = ("\t", ";", ",", "|", " ")
 NEWLINE, QUOTE = b'\n"'
@@ -30,15 +28,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_OPENS = re.compile(rb'(?:[^"]*+"(?:[^"]|"")*+")*+[^"]*+(?<![^,;\t| ])"')
-_CLOSES = re.compile(rb'(?:[^"]|"")*+"[,;\t| \n]')
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\xfd7zXZ", b"BZh91", b"\x28\xb5\x2f\xfd")
-
-
-def within(size: float, limit: float, what: str, remedy: str = "split it") -> None:
-    """Refuse a file that is past a limit."""
-    if size > limit:
-        raise FileError(None, f"it is over the limit of {limit:,.0f} {what}", remedy)
 
 
 class File:
@@ -89,9 +79,8 @@ class File:
     def blocks(self, large: bool = False) -> Iterator[bytes]:
         """Yield whole lines in UTF-8, each ended by a line feed; if `large`, in few blocks."""
         rest: list[bytes] = []
-        for chunk in self._decoded(
-            int(np.clip(self._size // 16, 4 * _BLOCK, 32 * _BLOCK)) if large else _BLOCK
-        ):
+        size = int(np.clip(self._size // 16, 4 * _BLOCK, 32 * _BLOCK)) if large else _BLOCK
+        for chunk in self._decoded(size):
             if cut := (chunk.rfind(b"\n") + 1) or (chunk.rstrip(b"\r").rfind(b"\r") + 1):
                 yield _tidy(b"".join([*rest, memoryview(chunk)[:cut]]))
                 rest = []
@@ -147,50 +136,12 @@ def _paired(block: bytes) -> bool:
 
 
 def plain(block: bytes, row: int) -> bytes:
-    """Return a block that starts at `row`, unless it is binary."""
+    """Return a block that starts at `row`, or refuse it if it is binary."""
+    if 0 in block:
+        block = re.sub(rb"(?m)^\0+", b"", block)  # as a power cut leaves them on a memory card
     if (at := block.find(0)) >= 0:
         raise FileError(row + block.count(b"\n", 0, at), "this is not text", "save it as CSV")
     return block
-
-
-def unpaired_quotes(block: bytes, ends: NDArray[Any]) -> NDArray[Any]:
-    """Return which lines, given by their ends, hold an odd number of quotes."""
-    before = np.searchsorted(np.flatnonzero(codes(block) == QUOTE), ends)
-    return np.flatnonzero(np.diff(before, prepend=0) % 2)
-
-
-def join_quoted(blocks: Iterable[bytes]) -> Iterator[bytes]:
-    """Put each row on one line. Blank lines make up for quoted breaks, so that numbers hold."""
-    held = b""
-    for more in blocks:
-        block, held = held + more, b""
-        if QUOTE in block:
-            block, held = _join(block)
-        yield block
-    yield held
-
-
-def _join(block: bytes) -> tuple[bytes, bytes]:
-    """Return the block with its rows joined, and apart from it a last row that is still open."""
-    odd = unpaired_quotes(block, np.flatnonzero(codes(block) == NEWLINE)).tolist()
-    if not odd:
-        return block, b""
-    lines, opened = block.splitlines(keepends=True), None
-    for k in odd:
-        if opened is not None and k - opened < MAX_QUOTED and _closes(lines[opened], lines[k]):
-            row = b"".join(lines[opened : k + 1]).replace(b"\n", b" ")[:-1]
-            lines[opened : k + 1] = [row + b"\n"] + [b"\n"] * (k - opened)
-            opened = None
-        else:
-            opened = k if _OPENS.match(lines[k]) else None
-    cut = len(lines) if opened is None or len(lines) - opened > MAX_QUOTED else opened
-    return b"".join(lines[:cut]), b"".join(lines[cut:])
-
-
-def _closes(first: bytes, last: bytes) -> bool:
-    """Say whether `last` ends the cell that `first` opens, and is no row with a stray quote."""
-    lead = [re.sub(rb"[^,;\t|]+", b"", line.partition(b'"')[0]) for line in (first, last)]
-    return bool(_CLOSES.match(last)) and not (lead[0] == lead[1] != b"" and last[:1].isdigit())
 
 
 def split(line: str, delimiter: str) -> list[str]:

@@ -7,14 +7,16 @@ import warnings
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
-from .._checks import listing, positive
-from .._files import PathLike
-from ..graph import SensorGraph
+from ..._checks import listing, positive
+from ..._files import PathLike
+from ...graph import SensorGraph
+from ..problems import FileError, reading, shorten
+from ..text import File
 from . import formats
-from .links import read_links
-from .positions import position, read_positions
-from .problems import FileError, reading, shorten
-from .text import File
+from .edges import names_edges, read_edges
+from .matrix import read_matrix
+from .positions import names_positions, position, read_positions
+from .rows import table_rows
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -61,8 +63,13 @@ def read_graph(
         radio_range = positive("radio_range", radio_range)
     notes: list[str] = []
     with reading(path):
-        file, name = File(path, encoding, MAX_GRAPH), str(source).strip()
-        graph, keys = _parse(file, name, weight, radio_range, notes)
+        file = File(path, encoding, MAX_GRAPH)
+        text, name = file.text(), str(source).strip()
+        parse = formats.parser_for(text, {suffix.lower() for suffix in file.path.suffixes})
+        if parse and radio_range:
+            raise FileError(None, "it lists its links, and not positions", "give no range")
+        graph = parse(text) if parse else _from_table(file, text, name, weight, radio_range, notes)
+        keys = ("label", "id") if parse is formats.parse_gml else ("id", "label")
         graph, name = _named(graph.to_undirected() if undirected else graph, name, keys)
         _check_weights(graph, weight)
         if lost := _unreachable(graph, name, weight):
@@ -81,28 +88,20 @@ def read_graph(
     return SensorGraph(graph, name, weight=weight)
 
 
-def _parse(
-    file: File, source: str, weight: str | None, radio_range: float | None, notes: list[str]
-) -> tuple[nx.Graph, tuple[str, str]]:
-    """Return the graph in a file of any format, and whether ids or labels are tried first."""
-    text, suffixes = file.text(), {suffix.lower() for suffix in file.path.suffixes}
-    start = text[:100_000].lstrip()
-    if ".graphml" in suffixes or start.startswith("<"):
-        parse = formats.parse_graphml
-    elif formats.JSON.match(start) or ".json" in suffixes:
-        parse = formats.parse_json
-    elif formats.DOT.search(start) or suffixes & {".dot", ".gv"}:
-        parse = formats.parse_dot
-    elif ".gml" in suffixes or formats.GML.search(start):
-        parse = formats.parse_gml
-    else:
-        file.check()
-        if radio_range is None:
-            return read_links(text, source, weight, notes), ("id", "label")
-        return read_positions(text, radio_range), ("id", "label")
-    if radio_range is not None:
-        raise FileError(None, "it lists its links, and is no table of positions", "give no range")
-    return parse(text), ("label", "id") if parse is formats.parse_gml else ("id", "label")
+def _from_table(
+    file: File, text: str, source: str, weight: Any, radio_range: float | None, notes: list[str]
+) -> nx.Graph:
+    """Read a table of positions, an adjacency matrix or an edge list."""
+    file.check()
+    lines, rows = table_rows(text)
+    if radio_range:
+        return read_positions(rows, radio_range)
+    if not names_edges(rows):
+        if graph := read_matrix(rows, notes):
+            return graph
+        if names_positions(rows):
+            raise FileError(None, "this is a table of positions", radio_range="to link its nodes")
+    return read_edges(lines, rows, source, weight, notes)
 
 
 def _check_weights(graph: nx.Graph, weight: str | None) -> None:
@@ -142,9 +141,7 @@ def _islands(
     remedy, options = "" if radio_range else "add edges towards them", {}
     if radio_range:
         options["radio_range"] = f"above {radio_range:g}"
-    elif graph.is_directed() and not _unreachable(
-        graph.to_undirected(as_view=True), source, weight
-    ):
+    elif not _unreachable(graph.to_undirected(as_view=True), source, weight):
         options["undirected"] = "if links go both ways"
         if not _unreachable(graph.reverse(copy=False), source, weight):
             remedy = "swap the two ends of each edge (u → v means that v hears u)"

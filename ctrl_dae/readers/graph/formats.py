@@ -5,21 +5,34 @@ from __future__ import annotations
 import io
 import json
 import re
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
-from .problems import FileError, need, parsing
-from .text import within
+from ..problems import FileError, need, parsing, within
+from .rows import MAX_LINKS
 
 if TYPE_CHECKING:
     import networkx as nx
 
-JSON = re.compile(r'(?!\{.*\}[ \t]*\n\s*\w)(\{\s*"|\[\s*[\[{])')  # but not as a table's title
-GML = re.compile(r"^[ \t]*graph\s*\[", re.M)
-DOT = re.compile(r'^[ \t]*(strict\s+)?(di)?graph\b\s*+("[^"]*"|[\w.]*)\s*\{(?!\'|\})', re.M | re.I)
+_JSON = re.compile(r'(?!\{.*\}[ \t]*\n\s*\w)(\{\s*"|\[\s*[\[{])')  # but not as a table's title
+_GML = re.compile(r"^[ \t]*graph\s*\[", re.M)
+_DOT = re.compile(r'^[ \t]*(strict\s+)?(di)?graph\b\s*+("[^"]*"|[\w.]*)\s*\{(?!\'|\})', re.M | re.I)
 #: The limit on DOT, in bytes, whose parser is slow.
 MAX_DOT = 10**6
+
+
+def parser_for(text: str, suffixes: set[str]) -> Callable[[str], nx.Graph] | None:
+    """Return the parser that a file's start or its name calls for, if it is in such a format."""
+    start = text[:100_000].lstrip()
+    if start.startswith("<") or ".graphml" in suffixes:
+        return parse_graphml
+    if _JSON.match(start) or ".json" in suffixes:
+        return parse_json
+    if _DOT.search(start) or suffixes & {".dot", ".gv"}:
+        return parse_dot
+    return parse_gml if _GML.search(start) or ".gml" in suffixes else None
 
 
 def parse_graphml(text: str) -> nx.Graph:
@@ -58,28 +71,22 @@ def parse_json(text: str) -> nx.Graph:
         graph = nx.MultiDiGraph() if data.get("directed", True) else nx.MultiGraph()
         nodes = [x if isinstance(x, dict) else {"id": x} for x in data.get("nodes", [])]
         ids = [str(node.get("id", node.get("name", k))) for k, node in enumerate(nodes)]
-        graph.add_nodes_from(
-            (id, {"label": node.get("name")} | node) for id, node in zip(ids, nodes, strict=True)
-        )
-        ends = [
-            [link.get("source", link.get("from")), link.get("target", link.get("to"))]
-            for link in links
-        ]
-        if any(None in pair for pair in ends):
-            raise FileError(
-                None, "a link of this JSON lacks its 'source' or its 'target'", "mend it"
-            )
-        flat = [end for pair in ends for end in pair]
-        if (
-            ids
-            and all(isinstance(end, int) for end in flat)
-            and not all(str(end) in graph for end in flat)
-        ):
-            ends = [[ids[end] for end in pair] for pair in ends]  # D3 counts the nodes
-        graph.add_edges_from(
-            (str(u), str(v), link) for (u, v), link in zip(ends, links, strict=True)
-        )
+        for name, node in zip(ids, nodes, strict=True):
+            graph.add_nodes_from([(name, {"label": node.get("name")} | node)])
+        for (u, v), link in zip(_ends(links, ids), links, strict=True):
+            graph.add_edges_from([(u, v, link)])
     return graph
+
+
+def _ends(links: list[Any], ids: list[str]) -> list[list[str]]:
+    """Return each link's two nodes, which it gives by id or, as D3 does, by their places."""
+    ends = [[x.get("source", x.get("from")), x.get("target", x.get("to"))] for x in links]
+    named = {end for pair in ends for end in pair}
+    if None in named:
+        raise FileError(None, "a link of this JSON lacks its 'source' or its 'target'", "mend it")
+    if ids and named <= {*range(len(ids))} and not {*map(str, named)} <= {*ids}:
+        return [[ids[end] for end in pair] for pair in ends]
+    return [[str(end) for end in pair] for pair in ends]
 
 
 def parse_dot(text: str) -> nx.Graph:
@@ -108,10 +115,7 @@ def _add_statements(graph: Any, body: Any, defaults: dict[str, str]) -> list[str
                 [_node(end)] if isinstance(end, str) else _add_statements(graph, end, defaults)
                 for end in item["points"]
             )
-            for u, v in product(senders, hearers):
-                graph.add_edges_from([(u, v, defaults | data)])
-                if graph.is_directed() and (defaults | data).get("dir") in ("both", "none"):
-                    graph.add_edges_from([(v, u, defaults | data)])
+            _add_edges(graph, senders, hearers, defaults | data)
             named += senders + hearers
         elif "nodes" in item:
             named += _add_statements(graph, item, defaults)
@@ -121,6 +125,13 @@ def _add_statements(graph: Any, body: Any, defaults: dict[str, str]) -> list[str
             named.append(_node(item["name"]))
             graph.add_nodes_from([(named[-1], data)])
     return list(dict.fromkeys(named))
+
+
+def _add_edges(graph: Any, senders: list[str], hearers: list[str], data: dict[str, str]) -> None:
+    within(len(senders) * len(hearers), MAX_LINKS, "links")
+    graph.add_edges_from((u, v, data) for u, v in product(senders, hearers))
+    if graph.is_directed() and data.get("dir") in ("both", "none"):
+        graph.add_edges_from((v, u, data) for u, v in product(senders, hearers))
 
 
 def _node(name: str) -> str:

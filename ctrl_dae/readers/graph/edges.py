@@ -1,0 +1,107 @@
+"""Read an edge list, with or without a header."""
+
+from __future__ import annotations
+
+import ast
+import re
+from itertools import islice, pairwise
+from typing import TYPE_CHECKING, Any
+
+from ..._checks import listing
+from ..cells import is_number
+from ..problems import FileError, shorten
+from ..tables import matches
+from .rows import Lines, Rows, to_float
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+_ENDS = (
+    re.compile(r"(source|src|from|sender|tail|tx)(node)?(id)?|node[1a]"),
+    re.compile(r"(target|dst|dest|destination|to|hearer|receiver|head|rx)(node)?(id)?|node[2b]"),
+)
+
+
+def names_edges(rows: Rows) -> bool:
+    """Say whether a header names the two ends of the edges."""
+    return any(map(_ends, islice(rows.values(), 10)))
+
+
+def read_edges(
+    lines: Lines, rows: Rows, source: str, weight: str | None, notes: list[str]
+) -> nx.Graph:
+    """Return the graph. What was guessed is added to `notes`."""
+    import networkx as nx
+
+    header, names = _header(rows, source)
+    rows = {k: cells for k, cells in rows.items() if k > header}
+    if not header and _counts_the_rest(rows, source):
+        notes.append(f"row {min(rows)} was taken for the numbers of nodes and edges")
+        del rows[min(rows)]
+    if not rows:
+        raise FileError(None, "there are no edges below its header")
+    columns = _ends(names) or [0, 1]
+    if weight is not None:
+        columns += _weight_column(names, weight, dicts="{" in lines[max(lines)])
+    graph = nx.MultiDiGraph()
+    for k, cells in rows.items():
+        sender, hearer, *strength = (cells[c] if c < len(cells) else "" for c in columns)
+        if not (sender and hearer) or (not names and any(cells[3:])):
+            remedy = "write 'sender hearer [weight]', or a square matrix"
+            raise FileError(k, f"{shorten(lines[k])!r} is not an edge", remedy)
+        graph.add_edges_from([(sender, hearer, _attributes(k, lines[k], weight, strength))])
+    return graph
+
+
+def _ends(names: list[str]) -> list[int]:
+    """Return the columns of the sender and the hearer, if the names show both."""
+    words = [re.sub(r"[\W_]+|(?<=.)[(\[].*", "", name.lower()) for name in names]
+    found = [[c for c, word in enumerate(words) if end.fullmatch(word)] for end in _ENDS]
+    return [columns[0] for columns in found] if all(found) else []
+
+
+def _header(rows: Rows, source: str) -> tuple[int, list[str]]:
+    """Return the line of the header and its names, or 0 and none."""
+    top = list(islice(rows.items(), 10))
+    for k, cells in top:
+        if _ends(cells):
+            return k, cells
+    # Other names are told from nodes by coming only once, above numbers.
+    for (k, cells), (_, below) in pairwise(top):
+        if any(map(is_number, cells)):
+            break
+        if len(cells) == len(below) > 1 and any(map(is_number, below)) and source not in cells[:2]:
+            later = (cell for j, row in rows.items() if j > k for cell in row[:2])
+            if all(cells[:2]) and {*cells[:2]}.isdisjoint(later):
+                return k, cells
+    return 0, []
+
+
+def _counts_the_rest(rows: Rows, source: str) -> bool:
+    """Say whether the first line gives the numbers of nodes and edges, rather than an edge."""
+    first, *rest = rows.values()
+    counts = [str(len({cell for cells in rest for cell in cells[:2]})), str(len(rest))]
+    if len(first) == 1:
+        return first[0] in counts
+    leads_on = len(rest) < 2 or (len(rest[0]) == 2 and first[1] == rest[0][0])
+    return first == counts and first[0] != source and not leads_on
+
+
+def _weight_column(names: list[str], weight: str, dicts: bool) -> list[int]:
+    """Return the weights' column, if there is one: the third, unless a header says otherwise."""
+    if not names:
+        return [2] if weight == "weight" else []
+    if not (found := matches(names, weight)) and weight != "weight" and not dicts:
+        cause = f"there is no column {weight!r}"
+        raise FileError(None, cause, weight=f"as one of {listing(names)}")
+    return found[:1]
+
+
+def _attributes(row: int, line: str, weight: str | None, strength: list[str]) -> dict[Any, Any]:
+    """Return an edge's weight, and what networkx has written after it as a dict."""
+    try:
+        data = dict(ast.literal_eval(line[line.index("{") :])) if "{" in line else {}
+        return data | ({weight: to_float(strength[0])} if any(strength) else {})
+    except (ValueError, SyntaxError, TypeError, RecursionError):
+        cause = f"the weight in {shorten(line)!r} is not a number"
+        raise FileError(row, cause, "mend it") from None

@@ -1,0 +1,120 @@
+"""Read MATLAB, Excel and Parquet files, whose sizes are checked before they are unpacked."""
+
+import csv
+import io
+import zipfile
+from collections.abc import Iterator
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ..._checks import listing
+from ..problems import FileError, need, parsing, within
+from ..text import MAX_LINES, MAX_SIZE, File
+from .table import MAX_COLUMNS, MAX_VALUES
+
+#: Limits on a workbook's unpacked bytes and on a sheet's cells, which are far slower than text.
+MAX_WORKBOOK, MAX_CELLS = 5 * 10**8, 2 * 10**7
+
+
+def read_parquet(file: File) -> Any:
+    """Return a Parquet file as a DataFrame."""
+    parquet = need("pyarrow.parquet", "Parquet")
+    with parsing("Parquet"), file.open() as stream:
+        table = parquet.ParquetFile(stream)
+        about = table.metadata
+        within(about.num_rows, MAX_LINES, "rows")
+        within(about.num_rows * about.num_columns, MAX_VALUES, "values")
+        size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+        within(size, MAX_SIZE, "bytes after decompression")
+        return table.read().to_pandas()
+
+
+def read_workbook(file: File, sheet: str | None) -> bytes:
+    """Return a sheet as delimited text, so that its titles and footers are told in the same way."""
+    import pandas as pd
+
+    _check_workbook(file)
+    need("openpyxl", "a workbook")
+    with parsing(".xlsx"), file.open() as stream, pd.ExcelFile(stream, "openpyxl") as book:
+        pages = {page.title: page for page in book.book.worksheets}
+        _check_sheet(sheet, list(pages), "sheet")
+        page = pages[sheet] if sheet else max(pages.values(), key=lambda page: page.max_row or 0)
+        page.reset_dimensions()  # some programs state them wrongly
+        rows, width = [], 0
+        for row in page.iter_rows(values_only=True):
+            rows.append(row)
+            within((width := max(width, len(row), 1)) * len(rows), MAX_CELLS, "cells")
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows([*row, *[None] * (width - len(row))] for row in rows)
+    return text.getvalue().encode()
+
+
+def _check_workbook(file: File) -> None:
+    try:
+        with file.open() as stream, zipfile.ZipFile(stream) as archive:
+            sizes = {member.filename: member.file_size for member in archive.infolist()}
+    except zipfile.BadZipFile:
+        sizes = {}
+    if "xl/workbook.xml" not in sizes:
+        raise FileError(None, "this is an archive or a damaged workbook", "save it as CSV or .xlsx")
+    within(sum(sizes.values()), MAX_WORKBOOK, "bytes after decompression", "save it as CSV")
+
+
+def _check_sheet(sheet: str | None, known: list[str], kind: str) -> None:
+    if sheet is not None and sheet not in known:
+        raise FileError(None, f"there is no {kind} {sheet!r}", sheet=f"as one of {listing(known)}")
+
+
+def is_matlab(file: File) -> bool:
+    """Say whether a file is MATLAB's, which its oldest format shows only by its name."""
+    old = file.path.suffix.lower() == ".mat" and 0 in file.head[:20]
+    return old or (file.head.startswith(b"MATLAB ") and b"MAT-file" in file.head[:20])
+
+
+def read_matlab(file: File, sheet: str | None) -> Any:
+    """Return the numeric arrays of a .mat file, or of its variable `sheet`, as a DataFrame."""
+    from scipy.io import loadmat, whosmat
+
+    if file.head.startswith(b"MATLAB 7.3"):
+        raise FileError(None, "this is a .mat file of version 7.3", "save it with -v7")
+    with parsing("MATLAB data"), file.open() as stream:
+        shapes = {name: shape for name, shape, _ in whosmat(stream)}
+        _check_sheet(sheet, list(shapes), "variable")
+        chosen = list(shapes) if sheet is None else [sheet]
+        within(sum(prod(shapes[name]) for name in chosen), MAX_VALUES, "values")
+        variables = loadmat(stream, variable_names=chosen, simplify_cells=True)
+    arrays = dict(pair for name in chosen for pair in _arrays(name, variables.get(name)))
+    if not arrays:
+        cause = "it holds no numeric arrays; MATLAB's tables and timeseries cannot be read"
+        raise FileError(None, cause, "save their columns as vectors")
+    return _side_by_side(arrays)
+
+
+def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the numeric vectors and matrices in a variable; a struct's go by ``struct.field``."""
+    if isinstance(value, dict | list):
+        for key, field in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _arrays(f"{name}.{key}", field)
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.ndim in (1, 2):
+        yield name, value
+
+
+def _side_by_side(arrays: dict[str, Any]) -> Any:
+    """Tabulate the arrays that are as long as the largest; a matrix y gives y[0], y[1], …"""
+    import pandas as pd
+
+    largest = max(arrays.values(), key=np.size).shape
+    vectors = [len(array) for array in arrays.values() if array.ndim == 1]
+    length = max(set(vectors) & set(largest) or largest)
+    columns = {}
+    for name, array in arrays.items():
+        if array.shape == (length,):
+            columns[name] = array
+        elif length in array.shape:
+            matrix = array.T if len(array) == length else array
+            within(len(matrix), MAX_COLUMNS, "columns")
+            columns |= {f"{name}[{k}]": column for k, column in enumerate(matrix)}
+    return pd.DataFrame(columns, copy=False)

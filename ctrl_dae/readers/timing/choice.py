@@ -1,0 +1,170 @@
+"""Choose the time column, by its name and by what its first rows hold."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ..._checks import Array
+from ..cells import CLOCK, DATE, is_missing, is_number, is_value
+from ..problems import FileError
+from ..tables import Table
+from . import names
+from .clock import Clock
+from .dates import parse_stamps
+from .units import uneven, unix_unit
+
+#: How many rows are looked at.
+_GLANCE = 60
+_PACKED_DATE = re.compile(
+    r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([0-2]\d([0-5]\d([0-5]\d(\.\d+)?)?)?)?"
+)
+
+
+def clock_at(table: Table, k: int, unit: str | None = None) -> Clock:
+    """Describe column k as the time, in the `unit` that the caller gives, if any."""
+    cells = [row[k] for row in table.sample[:_GLANCE] if not is_missing(row[k])]
+    stated = _header_unit(table, k) or names.unit_setting(table.settings)
+    packed = not (unit or stated) and _are_packed_dates(table.name(k), cells)
+    dated = packed or sum(map(is_number, cells)) < len(cells) / 2
+    basis = "as given" if unit else "by the header"
+    return Clock(table.name(k), _with_neighbours(table, k), dated, unit or stated, basis)
+
+
+def choose_clock(table: Table, taken: Sequence[int], unit: str | None) -> Clock | None:
+    """Return the evident clock, or else the first column; None if a setting gives the rate."""
+    if clock := evident_clock(table, taken, unit):
+        return clock
+    first = _first_column(table, taken, unit)
+    if interval := names.interval_setting(table.settings):
+        return first.clock if first and abs(first.step / interval - 1) < 0.05 else None
+    if not first:
+        raise FileError(None, "no column is left for the time", time="", dt="if there is none")
+    return first.clock
+
+
+def evident_clock(table: Table, taken: Sequence[int], unit: str | None) -> Clock | None:
+    """Return the column that shows best that it is the time, if any shows it."""
+    looks = (_Candidate(table, k, unit) for k in _worth_a_look(table) if k not in taken)
+    candidates = [look for look in looks if look.evidence and (look.advance or look.damaged)]
+    if not candidates:
+        return None
+    best = max(candidates, key=lambda candidate: (candidate.advance, candidate.evidence))
+    return next((rival for rival in candidates if rival.improves_on(best)), best).clock
+
+
+class _Candidate:
+    """A column, with what its name and its first rows say for its being the time."""
+
+    def __init__(self, table: Table, k: int, unit: str | None) -> None:
+        self.column, self.clock = k, clock_at(table, k, unit)
+        stamps = _glance(table, self.clock)
+        unit = "s" if self.clock.dated else self.clock.unit or unix_unit(stamps)
+        self.has_unit = bool(unit) and unit not in names.PACKED
+        self.stamps = stamps * names.seconds_in(str(unit)) if self.has_unit else stamps
+        self.steps = np.diff(self.stamps) if len(stamps) > 1 else np.zeros(1)
+        self.step = float(np.median(self.steps))
+        self.counts = not unit and self.step == 1 and names.names_counter(self.clock.name)
+        self.named = names.names_time(self.clock.name) and not self.counts
+        self.evidence = self._evidence(_header_unit(table, k))
+        # Stamps that are out of order or unreadable must be reported, not passed over.
+        varies = len({row[k] for row in table.sample}) > 1
+        readable = self.clock.dated and self.steps.any()
+        self.damaged = varies and (names.is_only_time(self.clock.name) or readable)
+
+    def _evidence(self, stated: str | None) -> int:
+        """Rank "time" over "loop time", over dates, over Unix time or a unit; 0 if none holds."""
+        if self.named:
+            return 4 if names.is_only_time(self.clock.name) else 3
+        if self.clock.dated:
+            return 2
+        least = stated == "min" and not names.bracketed(self.clock.name)  # as in "depth_min"
+        return int(bool((stated and not least) or unix_unit(self.stamps) == "s"))
+
+    @property
+    def advance(self) -> int:
+        """2 if the stamps move on at nearly every row, 1 if they do now and then, or else 0."""
+        rising, falling = np.mean(self.steps > 0), np.mean(self.steps < 0)
+        if rising > 0.8 or (falling > 0.8 and self.evidence > 1):
+            return 2
+        return int(rising > 0 and falling < 0.1)
+
+    def improves_on(self, best: "_Candidate") -> bool:
+        """Say whether this tells the same time as `best`, but more steadily or with its unit."""
+        if min(self.advance, best.advance) < 2:
+            return False
+        span, other = self.steps.sum(), best.steps.sum()
+        if abs(span - other) < 0.9 * abs(best.steps.mean()):
+            mine, theirs = ((uneven(c.stamps), not c.named, c.column) for c in (self, best))
+            return mine < theirs
+        scaled = np.isclose(span, other * np.array([*names.SECONDS.values()]), 0.05, 0).any()
+        return bool(scaled and self.has_unit and not best.has_unit)
+
+
+def _worth_a_look(table: Table) -> Iterator[int]:
+    """Yield the columns that may show that they are the time: few of a wide table's do."""
+    for k in range(table.width):
+        cells = [row[k] for row in table.sample[:9] if is_value(row[k])]
+        long = any(len(cell.partition(".")[0]) >= 10 or not is_number(cell) for cell in cells)
+        if long or names.names_time(table.name(k)) or _header_unit(table, k):
+            yield k
+
+
+def _first_column(table: Table, taken: Sequence[int], unit: str | None) -> _Candidate | None:
+    """Return the first column of changing numbers, or the next if that only counts the rows."""
+    rows, found = table.sample[:_GLANCE], []
+    for k in range(table.width):
+        cells = [row[k] for row in rows if is_value(row[k])]
+        if len(cells) > len(rows) / 2 and (len(set(cells)) > 1 or len(rows) == 1):
+            if k in taken or len(found) == 2:
+                break
+            found.append(_Candidate(table, k, unit))
+    if found and table.names and not table.names[found[0].column]:  # a DataFrame's index
+        return found[-1] if len(found) > 1 or found[0].step != 1 else None
+    if len(found) > 1 and found[0].counts and _starts_like_time(found[1]):
+        return found[1]
+    return found[0] if found else None
+
+
+def _starts_like_time(column: _Candidate) -> bool:
+    return column.advance == 2 and 0 <= column.stamps[0] < 1.5 * column.step
+
+
+def _header_unit(table: Table, k: int) -> str | None:
+    return names.stated_unit(table.name(k), (row[k] for row in table.units if k < len(row)))
+
+
+def _are_packed_dates(name: str, cells: list[str]) -> bool:
+    """Say whether numbers are dates such as 20240506, which Unix time resembles in the 2030s."""
+    if not cells or not all(map(_PACKED_DATE.fullmatch, cells)):
+        return False
+    return len(cells[0]) > 10 or names.names_date(name) or len(cells) > 2
+
+
+def _with_neighbours(table: Table, k: int) -> list[int]:
+    """Return column k, with the others if a date, a clock and AM or PM lie side by side."""
+    stamp = re.compile(rf"(?:{DATE}\t)?{CLOCK}[^\t]{{0,10}}(?:\t[AP]M)?", re.I)
+    for first, stop in ((k, k + 3), (k - 1, k + 2), (k, k + 2), (k - 1, k + 1)):
+        spans = ("\t".join(row[first:stop]) for row in table.sample[:9])
+        if first >= 0 and stop <= table.width and any(map(stamp.fullmatch, spans)):
+            return list(range(first, stop))
+    return [k]
+
+
+def _glance(table: Table, clock: Clock) -> Array:
+    """Return the first stamps that can be read, in seconds if they are dates; at least one."""
+    cells = [" ".join(row[k] for k in clock.columns) for row in table.sample[:_GLANCE]]
+    stamps = np.full(len(cells), np.nan)
+    if clock.dated:
+        text, rows = np.array([cell.encode()[:48] for cell in cells]), np.arange(len(cells))
+        stamps = parse_stamps(text, rows, dayfirst=True).seconds
+        if np.isnan(stamps).any():
+            stamps = parse_stamps(text, rows, dayfirst=False).seconds
+    else:
+        numbers = table.numbers.for_stamps()
+        numbers.learn(cells)
+        for k, cell in enumerate(cells):
+            with suppress(FileError):
+                stamps[k] = numbers.number(cell, k, clock.name)
+    return stamps[np.isfinite(stamps)] if np.isfinite(stamps).any() else np.zeros(1)

@@ -1,0 +1,137 @@
+"""Tell from a header which columns mean time, and in what unit."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+
+#: Each unit's symbol, its seconds, and its spellings.
+_UNITS = {
+    "ps": (1e-12, r"ps|pico ?se[ck]\w*"),
+    "ns": (1e-9, r"ns|nsecs?|nanos?|nano ?se[ckg]\w*|нс"),
+    "us": (1e-6, r"[uμ]s|[uμ]secs?|micros?|mi[ck]ro ?se[ckg]\w*|мкс|微秒"),
+    "ms": (1e-3, r"ms|msecs?|mill?is?|mill?i ?se[ckg]\w*|мс|毫秒|ミリ秒"),
+    "cs": (1e-2, r"cs|centi ?se[ck]\w*"),
+    "s": (1.0, r"s|ss|se[ck]s?|se[ckg][ou]nd\w*|с|сек|秒"),
+    "min": (60.0, r"mins?|minut\w*|мин|分钟?"),
+    "h": (3600.0, r"hh?|hrs?|hours?|std|stunden?|heures?|horas?|ч|小时"),
+    "d": (86400.0, r"d|days?|tage|jours?|d[ií]as|doy"),
+    "week": (604800.0, r"weeks?"),
+}
+SECONDS = {symbol: seconds for symbol, (seconds, _) in _UNITS.items()}
+_SPELLINGS = re.compile("|".join(f"(?P<{symbol}>{x})" for symbol, (_, x) in _UNITS.items()))
+#: Clock times that lack their colons, with the factor that turns each kind into the first.
+PACKED = {"hhmmss": 1, "hhmm": 100, "hhmmssmmm": 1e-3}
+_TIME = re.compile(
+    r"times?|tout|date|datetime|stamps?|elapsed|epoch|clock|unix|utc|zeit|datum|temps|tiempo|tempo|tijd"
+    r"|tid|czas|[cč]as|aika|fecha|время|时间|時間|時刻"
+)
+_COMPOUND = re.compile(r"\w+(time|(?<!up)date|stamp|zeit)s?|since")  # as in "uptime"
+_COUNTER = re.compile(
+    r"[ikn]|no|nr|num(ber)?|id|idx|index|unnamed|row|line|sample|step|count(er)?|frame|record"
+    r"|seq(uence)?|scan|iter(ation)?"
+)
+_INTERVAL = re.compile(r"delta_x|x?increment|[xt]inc", re.I)
+_BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+_NUMBER = r"\d*\.?\d+(?:e[+-]?\d+)?"
+
+
+def _words(name: str) -> list[str]:
+    """Split a name at signs, digits and capitals, and after a word for time."""
+    name = unicodedata.normalize("NFKC", name[:200])
+    name = re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z])|(?<=^t)(?=[A-Z]|[mun]s$)", " ", name).lower()
+    name = re.sub(r"(time|stamp|epoch|elapsed)(?!s\b)", r"\1 ", name)
+    name = re.sub(r"(milli|micro|nano)[ _-](?=sec)", r"\1", name)
+    return re.findall(r"[^\W\d_]+", name)
+
+
+def _symbol(word: str) -> str | None:
+    return match.lastgroup if (match := _SPELLINGS.fullmatch(word)) else None
+
+
+def is_only_time(name: str) -> bool:
+    """Say whether a name means the time and nothing else: "t (s)" does, but not "loop time"."""
+    words = [word for word in _words(name) if not _symbol(word) and word != "in"]
+    return bool(words) and name != "T" and all(w == "t" or _TIME.fullmatch(w) for w in words)
+
+
+def names_time(name: str) -> bool:
+    """Say whether a name holds a word for time, or is just "t" or a unit, as "millis" is."""
+    words = _words(name)
+    if any(_TIME.fullmatch(word) or _COMPOUND.fullmatch(word) for word in words):
+        return True
+    terse = bool(words) and all(_symbol(word) or word in ("t", "ts", "in") for word in words)
+    return terse and (words[0] in ("t", "ts", "ms", "us") or len(words[0]) > 2)
+
+
+def names_date(name: str) -> bool:
+    """Say whether a name promises dates."""
+    return bool({"date", "datetime", "datum"} & {*_words(name)})
+
+
+def names_counter(name: str) -> bool:
+    """Say whether a name suits a count of the rows, as "index", "time step" and "#" do."""
+    words = _words(name)
+    return not words or any(map(_COUNTER.fullmatch, words))
+
+
+def parse_unit(text: str) -> str | None:
+    """Return the unit that `text` spells and does no more than spell, as "(ms)" or "10 ms" do."""
+    text = unicodedata.normalize("NFKC", text).strip("()[]{}<> ").lower()
+    if (packed := re.sub(r"\.s+$", "", text)) in PACKED:
+        return packed
+    match = re.fullmatch(rf"(?:in |units?: ?|[x×*] ?)?({_NUMBER}|1/[1-9]\d*)? ?([^\W\d]+)\.?", text)
+    if not match or not (symbol := _symbol(match[2])):
+        return None
+    unit = f"{match[1]} {symbol}" if match[1] else symbol
+    return unit if 1e-15 < seconds_in(unit) < 1e9 else None
+
+
+def seconds_in(unit: str) -> float:
+    """Return the length of a unit as `parse_unit` writes it."""
+    factor, _, symbol = unit.rpartition(" ")
+    above, _, below = (factor or "1").partition("/")
+    return float(above) / float(below or 1) * SECONDS[symbol]
+
+
+def bracketed(name: str) -> list[str]:
+    """Return what a name holds in brackets, other than an index."""
+    return [text for text in _BRACKETED.findall(name[:200]) if not text.isdigit()]
+
+
+def stated_unit(name: str, below: Iterable[str] = ()) -> str | None:
+    """Return the unit in a column's name, or else in the header's other cells for that column."""
+    name, timely = name[:200], names_time(name)
+    if re.search(r"(?<!h:)\bmm?:ss", name, re.I):
+        return "min"  # the unit of the first field
+    spelt = ["min" if timely and text == "m" else text for text in bracketed(name)]
+    if timely or "/" not in name:  # as in "Time/s", but not in "m/s"
+        spelt += re.findall(r"hhmm\w*|(?<![^\W_])100?[mun]s\b", name.lower())
+        words = [w for before, w in pairwise(["", *_words(name)]) if before not in ("of", "per")]
+        if timely or len(_words(name)) > 1:
+            spelt += words[-1:]
+        if timely:  # as in "ms since boot" and "hours elapsed", but not in "day time"
+            spelt += [word for word in words if re.search(r".s$|sec$", word)]
+    return next(filter(None, map(parse_unit, [*spelt, *below])), None)
+
+
+def unit_setting(settings: Sequence[list[str]]) -> str | None:
+    """Return the unit that a line above the table gives the time, as in "Time unit, ms"."""
+    pattern = r"\b(?:time ?(?:stamps?)?|horizontal|x)[ _](?:units?|(?:is |are )?in)\W+(\w+)"
+    found = (re.search(pattern, " ".join(cells)[:200], re.I) for cells in settings)
+    return next(filter(None, (parse_unit(match[1]) for match in found if match)), None)
+
+
+def interval_setting(settings: Sequence[list[str]]) -> float | None:
+    """Return the sample time that an instrument's settings give, beside or below its name."""
+    for cells, below in pairwise([*settings, []]):
+        for c in (c for c, name in enumerate(cells) if _INTERVAL.fullmatch(name)):
+            if interval := _duration(*cells[c + 1 : c + 3]) or _duration(*below[c : c + 2]):
+                return interval
+    return None
+
+
+def _duration(number: str = "", after: str = "") -> float | None:
+    """Return the seconds in a number, whose unit may be in the cell after it."""
+    unit = parse_unit(f"{number.replace(',', '.')} {_symbol(after.lower()) or 's'}")
+    return seconds_in(unit) if number and unit else None

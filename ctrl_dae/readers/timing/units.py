@@ -1,0 +1,153 @@
+"""Tell the unit of numeric stamps from the stamps themselves."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+from ..problems import FileError
+from .names import PACKED, SECONDS, bracketed, names_counter, names_date
+
+DAY = 86_400
+#: Unix time in each unit, up to 2100. In s and ns it starts at 2000, since counters lie below.
+_UNIX = {"s": (9.4e8, 4.1e9), "ms": (3e11, 4.1e12), "us": (3e14, 4.1e15), "ns": (9.4e17, 4.1e18)}
+_NO_FIXED_LENGTH = re.compile(r"\b(year|yr|month|tick|cycle|frame|sample|count)s?\b", re.I)
+#: Today's day numbers: of spreadsheets and as modified Julian dates, of MATLAB, of astronomers.
+_DAY_NUMBERS = ((2e4, 8e4), (730_000, 750_000), (2_451_000, 2_470_000))
+#: A spreadsheet's day numbers from 2000 to 2050.
+_RECENT = (36_500, 55_000)
+#: Customary seconds between the rows of a dated log.
+_PERIODS = (1, 2, 3, 4, 5, 6, 10, 15, 20, 30, 45, 60, 90, 120, 180, 240, 300, 600, 900, 1200, 1800)
+#: Customary hours, and those which as days are also customary seconds (1 s, 2 Hz, 16 Hz, 32 Hz).
+_HOURS, _HOURS_OR_SECONDS = [2, 3, 4, 6, 8], [24, 12, 1.5, 0.75]
+
+
+class Guess(NamedTuple):
+    """A unit, how it is known, and any reason to distrust it."""
+
+    unit: str
+    basis: str
+    doubt: str = ""
+
+
+def guess_unit(name: str, stamps: Array, row: int) -> Guess:
+    """Return the unit of stamps that state none. Refuse those that are as likely in another."""
+
+    def refuse(cause: str, units: str) -> FileError:
+        return FileError(row, cause, time_unit=f"to say which: {units}")
+
+    if len(stamps) < 2:
+        return Guess("s", "assumed")
+    if vague := _NO_FIXED_LENGTH.search(" ".join(bracketed(name))):
+        cause = f"the stamps count {vague[0]}, which have no fixed length"
+        raise FileError(row, cause, time_unit="to state one, such as '10 ms'")
+    low, step, unix = stamps.min(), _usual_step(stamps), unix_unit(stamps)
+    if _are_days(name, stamps, step):
+        raise refuse("the times look like a spreadsheet's day numbers", "'d' or 's'")
+    if packed := _packed_clock(stamps):
+        if stamps.max() > 2400:
+            return Guess(packed, "by its steps")
+        raise refuse("the stamps look like clock times without colons", "'hhmm', 'hhmmss' or 's'")
+    if _may_be_whole_minutes(stamps, step):
+        raise refuse("the stamps may be clock times without colons", "'hhmmss', 'ms' or 's'")
+    if names_date(name) and low > 1e4 and not unix:
+        cause = "the dates are numbers of no known form"
+        raise FileError(row, cause, "write them as year-month-day", time_unit="if they count time")
+    period = step * SECONDS[unix or "s"]
+    tolerable = _is_customary(period) or (unix == "s" and period % 60 == 0)
+    if low >= 1e6 and period >= 1000 and not tolerable:
+        raise refuse(f"the stamps are {step:g} apart, in no stated unit", "'ns', 'us', 'ms' or 's'")
+    return Guess(unix or "s", "Unix time" if unix else "assumed", _doubt(name, stamps, period))
+
+
+def _doubt(name: str, stamps: Array, period: float) -> str:
+    """Return why stamps that were taken to be `period` seconds apart may mean something else."""
+    if not _is_customary(period):
+        return f"steps of {period:g} s are unusual"
+    if unix_unit(stamps):
+        return ""
+    if stamps.min() > _UNIX["s"][1]:
+        return "the stamps are very large for seconds"
+    if _between(_RECENT, stamps) and _near(24 * period, _HOURS_OR_SECONDS, 1e-3):
+        return "the stamps may be a spreadsheet's day numbers"
+    if names_counter(name) and period == 1:
+        return "the stamps may only count the rows"
+    if unknown := bracketed(name):
+        return f"{unknown[-1]!r} is no known unit of time"
+    return ""
+
+
+def unix_unit(stamps: Array) -> str | None:
+    """Return the unit in which the stamps are Unix time, if there is one."""
+    return next((unit for unit, limits in _UNIX.items() if _between(limits, stamps)), None)
+
+
+def unpack(stamps: Array, form: str) -> Array:
+    """Return the seconds since midnight of stamps in a form such as hhmmss; NaN if impossible."""
+    stamps = stamps * PACKED[form]
+    hours, minutes, seconds = stamps // 10_000, stamps // 100 % 100, stamps % 100
+    valid = (stamps >= 0) & (hours < 24) & (minutes < 60) & (seconds < 60)
+    return np.where(valid, 3600 * hours + 60 * minutes + seconds, np.nan)
+
+
+def uneven(stamps: Array) -> float:
+    """Count the steps that are not of about the usual size."""
+    steps = np.diff(stamps)
+    usual = np.median(steps)
+    return np.sum(np.abs(steps - usual) > 0.3 * abs(usual))
+
+
+def _packed_clock(stamps: Array) -> str | None:
+    """Return the form of clock time that evens the steps out, as when 101600 follows 101559."""
+    some = stamps[:: len(stamps) // 2000 | 1]
+    for form in ("hhmmss", "hhmmssmmm"):
+        if not np.isnan(unpack(some, form)).any():
+            seconds = np.unwrap(unpack(stamps, form), period=DAY)
+            if not np.isnan(seconds).any() and uneven(seconds) < uneven(stamps):
+                return form
+    return None
+
+
+def _may_be_whole_minutes(stamps: Array, step: float) -> bool:
+    """Say whether stamps go as 101500, 101600, … do, without reaching an hour that would tell."""
+    late = stamps.min() >= max(10_000, 10 * step)
+    return bool(late and step % 100 == 0 < step and not np.isnan(unpack(stamps, "hhmmss")).any())
+
+
+def _are_days(name: str, stamps: Array, step: float) -> bool:
+    """Say whether the step is a customary one if the stamps count days, and they are in range."""
+    period = DAY * step
+    if _between((2 * step, 1), stamps):  # a spreadsheet's time of day
+        return _near(period, [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600], 1e-3)
+    if not any(_between(limits, stamps) for limits in _DAY_NUMBERS):
+        return False
+    if names_date(name) or 0 < period < 1 or _near(period, [*_PERIODS, 3600], 0.01):
+        return True
+    hours = _HOURS + _HOURS_OR_SECONDS if "stamp" in name.lower() else _HOURS
+    return _between(_RECENT, stamps) and _near(period / 3600, hours, 1e-3)
+
+
+def _is_customary(period: float) -> bool:
+    """Say whether a logger may be set to this period: short, or whole minutes that fit a day."""
+    minutes = round(period / 60)
+    if period < 99:
+        return True
+    return abs(period / 60 - minutes) <= 0.01 * minutes and (
+        1440 % minutes == 0 or minutes % 60 == 0
+    )
+
+
+def _usual_step(stamps: Array) -> float:
+    """Return the size of the usual step, averaged so that the stamps' rounding cancels."""
+    steps = np.abs(np.diff(stamps[:2000]))
+    middle = np.quantile(steps, 0.5, method="lower")
+    return float(steps[np.abs(steps - middle) <= 0.3 * middle].mean())
+
+
+def _between(limits: tuple[float, float], stamps: Array) -> bool:
+    return bool(limits[0] < stamps.min() and stamps.max() < limits[1])
+
+
+def _near(value: float, choices: list[float], tolerance: float) -> bool:
+    return bool(np.isclose(value, choices, rtol=tolerance).any())
