@@ -2,8 +2,10 @@
 
 from .analysis import (
     Certificate,
+    KalmanBounds,
     PaperConstants,
     TrackingBounds,
+    causal_limit,
     certify,
     coupling_operator,
     design_observer,
@@ -31,6 +33,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Certificate",
     "CooperativeLaw",
+    "KalmanBounds",
     "KalmanLaw",
     "Log",
     "LyapunovLaw",
@@ -47,6 +50,7 @@ __all__ = [
     "SimulationError",
     "SourceModel",
     "TrackingBounds",
+    "causal_limit",
     "certify",
     "coupling_operator",
     "create_network_iosystem",

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import find, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from plants import PLANTS
+from plants import PLANTS, ring, sensed
 from reference import asymmetric_case, growth
 from scipy.linalg import logm
 
@@ -232,3 +232,20 @@ def test_infinite_bounds_need_a_sampler():
     for model in (dae.SourceModel.unknown(1), dae.SourceModel(0.5, 1, [0.1], dt=1)):
         with pytest.raises(ValueError, match=r"finite a_bound.*sampler="):
             dae.monte_carlo(dae.ObserverNetwork(dae.star_graph(1), model), range(5))
+
+
+def test_a_campaign_under_the_kalman_law_draws_the_noises_and_reports_its_coverage():
+    plant = PLANTS["four tanks"]
+    sensors = {1 + 2 * i: dae.Sensor(np.eye(4)[i], plant.R[i, i]) for i in range(2)}
+    net = dae.ObserverNetwork(sensed(ring(5), sensors), plant.model(), sensors=sensors)
+    u = plant.run(600).u
+    result = dae.monte_carlo(net, range(600), u, runs=12, packet_loss=0.2, link_delays=1)
+    assert not result.absurd.any()
+    assert 0.9 < result.coverage.mean() < 0.995
+    assert f"held {result.coverage.mean():.1%}" in str(result)
+    assert (result.errors_by_state.mean(axis=0) > 0.9 * dae.causal_limit(net)).all()
+    worst = result.replay()
+    inside = abs(worst.tracking_error) <= 1.96 * worst.std
+    assert_allclose(
+        result.coverage[result.seeds == result.worst_seed][0], inside[..., 300:].mean(axis=(1, 2))
+    )

@@ -17,7 +17,8 @@ from .._checks import Array, instance
 from .._draw import draw
 from ..network import ObserverNetwork
 from ..simulation import NetworkResponse
-from . import comparison, impulse, majorants, residuals
+from . import comparison, impulse, kalman, majorants, residuals
+from .kalman_bounds import KalmanBounds, kalman_bounds
 from .lmi import MAX_EXACT_ROWS
 from .majorants import ByNode, Majorant, tightened
 from .problem import Problem, quietly
@@ -135,11 +136,14 @@ def tracking_bounds(
     state_bound: ArrayLike | None = None,
     input_bound: ArrayLike | None = None,
     disturbance_bound: ArrayLike = 0.0,
-) -> TrackingBounds:
+) -> TrackingBounds | KalmanBounds:
     """Bound each node's distance to the source, in terms of the residuals of the nodes' models.
 
     Under `CooperativeLaw`, node i's residual is ``Âi x0 + B̂i u + ci - x0⁺``: the error of its model
     along the true trajectory. Under the paper's laws it is ``(Âi - A0) zi + (B̂i - B0) u - d``.
+
+    Under `KalmanLaw` the errors come from the declared noises, so give only `net`. The result is a
+    `KalmanBounds`, with the standard deviations that are guaranteed for an exact model.
 
     Parameters
     ----------
@@ -163,6 +167,8 @@ def tracking_bounds(
     >>> dae.tracking_bounds(dae.ObserverNetwork(dae.path_graph(3), model), residual=0.1).bound
     array([0.1  , 0.19 , 0.271])
     """
+    if kalman.applies(net):
+        return kalman_bounds(net, residual, state_bound, input_bound, disturbance_bound)
     problem, hops = Problem.of(net), net.graph.hops
     source = f"‖A0 − A‖ ≤ {net.model.a_bound:g}"
     if problem.structured and not problem.spread.ball:

@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import listing
 from ..coupling import on_loops
 from ..network import ObserverNetwork
-from . import evidence
+from . import evidence, kalman
 from .certificate import Certificate
 from .enclosures import norm
 from .problem import Problem, quietly
@@ -29,6 +29,9 @@ def certify(
     For `CooperativeLaw` it is stability whatever each node's estimate does within the bound.
     For a known source, give the model ``a_bound=0``: "paper" is then Proposition 1 or 2.
     A model's coefficients are honoured, whatever the units of its states, by all but "paper".
+
+    For `KalmanLaw`, it is whether each node's error stays bounded, for the nominal model. A
+    refutation's ``unseen`` then maps each node that fails to the eigenvalues that it cannot see.
 
     Parameters
     ----------
@@ -56,6 +59,8 @@ def certify(
       method  comparison
       margin  0.381
     """
+    if kalman.applies(net):
+        return kalman.certify(net, method)
     problem, settings = Problem.of(net), Solver(solver, dict(solver_options or {}))
     check_method(problem, method)
     try:

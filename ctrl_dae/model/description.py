@@ -282,7 +282,8 @@ class SourceModel:
             pairs = {name: (dA, dB) for name, dA, dB in listed}
             if len(pairs) != len(listed):
                 raise ValueError("the model names a coefficient twice")
-            plants = stated(*model.B.shape, None, None, pairs)._replace(ball=model._ball)
+            plants = stated(model.nstates, model.ninputs, None, None, pairs)
+            plants = plants._replace(ball=model._ball)
             model._fill(model.A, model.B, model.dt, plants, model.process_noise)
         return model
 

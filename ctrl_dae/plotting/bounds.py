@@ -19,6 +19,11 @@ def tracking_bounds_plot(
 
     The first shows the worst node over time, and the second each node's peak in the second half.
     """
+    if not hasattr(bounds, "envelope"):
+        raise TypeError(
+            f"bounds must be TrackingBounds, not {type(bounds).__name__}; under KalmanLaw a run "
+            "carries its own bounds, which response.plot() draws"
+        )
     curves = {
         "bound": (bounds.envelope(response), "C3"),
         "simulation": (np.linalg.norm(response.tracking_error, axis=1), "C0"),

@@ -203,8 +203,8 @@ def monte_carlo(
         for scores in _execute(trial, np.array_split(seeds, min(runs, TASKS)), executor):
             parts.append(scores)
             report(sum(len(part.errors) for part in parts))
-    errors, coverage, diverged, absurd, unstable = map(np.concatenate, zip(*parts, strict=True))
-    coverage = coverage if "std" in net._setting.reports else None
+    errors, covered, diverged, absurd, unstable = map(np.concatenate, zip(*parts, strict=True))
+    coverage = covered if "std" in net._setting.reports else None
     return MonteCarloResult(seeds, errors, coverage, diverged, absurd, unstable, trial)
 
 
