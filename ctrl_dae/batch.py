@@ -28,7 +28,7 @@ from .sensor import Sensing
 #: times faster, at a few seconds for each new size; smaller networks share one compilation.
 SPECIALISE_FROM = 100
 #: A state of this many numbers is not worth trying uncompiled.
-COMPILE_FROM = 50_000
+COMPILE_FROM = 1_000_000
 #: A law's scratch may take this many times its largest field.
 SCRATCH = 40
 

@@ -21,6 +21,8 @@ from .run import Outcome, Record, Run
 CHUNK = 20_000_000
 #: A thread needs this many numbers of state to outweigh handing it work at every step.
 PER_THREAD = 100_000
+#: And this many nodes, since much of a large row lies idle in any one step.
+NODES_PER_THREAD = 8
 #: Samples between two returns while the kernels run uncompiled.
 TRIAL = 4
 #: Numbers of the final state that are always worth keeping.
@@ -140,7 +142,7 @@ def simulate_discrete(
     batch, state = run.batch()
     tape = make_tape(state, run.u, run.y, run.depth)
     del state
-    threads = max(1, min(batch.size // PER_THREAD, batch.count))
+    threads = max(1, min(batch.size // PER_THREAD, batch.count // NODES_PER_THREAD))
     threads = min(threads, thread_count()) if threads > 1 else 1
     with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
         helpers = pool if threads > 1 else None
