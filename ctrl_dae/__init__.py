@@ -16,7 +16,7 @@ from .analysis import (
 from .blocks import NetworkIOSystem, create_network_iosystem, create_observer_iosystem
 from .errors import SimulationError
 from .graph import SensorGraph, cyclic_graph, path_graph, star_graph
-from .laws import CooperativeLaw, KalmanLaw, LyapunovLaw, NormalizedGradientLaw
+from .laws import CooperativeLaw, ForecastLaw, KalmanLaw, LyapunovLaw, NormalizedGradientLaw
 from .live import Mailbox, deploy, run_node
 from .model import SourceModel
 from .network import ObserverNetwork
@@ -33,6 +33,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Certificate",
     "CooperativeLaw",
+    "ForecastLaw",
     "KalmanBounds",
     "KalmanLaw",
     "Log",

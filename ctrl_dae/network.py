@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from ._checks import Array, frozen, instance, real_array, shaped
 from .coupling import surely_stable
 from .graph import SensorGraph
-from .laws import CooperativeLaw, KalmanLaw, Law, Setting
-from .laws.base import law_named
+from .laws import CooperativeLaw, ForecastLaw, KalmanLaw, Law, Setting
 from .laws.observer import ObserverLaw
 from .model import SourceModel
 from .sensor import Sensing, Sensor, check_sensors
@@ -125,7 +124,7 @@ def _default_law(model: SourceModel, sensors: bool) -> Law:
         return CooperativeLaw()
     still = np.array_equal(model.A, np.eye(model.nstates)) and not model.B.any()
     unknown = still and math.isinf(model.a_bound) and model.process_noise is None
-    return law_named("ForecastLaw")() if unknown else KalmanLaw()  # type: ignore[misc]
+    return ForecastLaw() if unknown else KalmanLaw()
 
 
 def _per_node(name: str, value: ArrayLike, m: int, shape: tuple[int, ...]) -> Array:

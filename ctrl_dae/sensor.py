@@ -106,6 +106,15 @@ class Sensing:
         ]
 
     @cached_property
+    def picks(self) -> NDArray[np.int64]:
+        """For each kind of sensor, the state that each of its channels is; else, or beyond, −1."""
+        most = max((len(sensor.C) for sensor in self.kinds), default=0)
+        picks = np.full((len(self.kinds), most), -1, dtype=np.int64)
+        for row, sensor in zip(picks, self.kinds, strict=True):
+            row[: len(sensor.C)] = sensor._states
+        return picks
+
+    @cached_property
     def states(self) -> NDArray[Any]:
         """The state that each of all readings is, or −1 if it is not simply one."""
         states = np.empty(self.width, dtype=int)

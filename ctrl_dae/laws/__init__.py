@@ -2,6 +2,7 @@
 
 from .base import Equations, Law, Setting
 from .cooperative import CooperativeLaw
+from .forecast import ForecastLaw
 from .gradient import NormalizedGradientLaw
 from .kalman import KalmanLaw
 from .lyapunov import LyapunovLaw
@@ -9,6 +10,7 @@ from .lyapunov import LyapunovLaw
 __all__ = [
     "CooperativeLaw",
     "Equations",
+    "ForecastLaw",
     "KalmanLaw",
     "Law",
     "LyapunovLaw",

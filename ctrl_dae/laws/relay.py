@@ -33,10 +33,8 @@ class RelayLaw(Law):
 
     def equations(self, setting: Setting) -> Equations:
         sensing = setting.sensing
-        states = np.full((len(sensing.kinds), max(len(each.C) for each in sensing.kinds)), -1)
-        for row, sensor in zip(states, sensing.kinds, strict=True):
-            row[: len(sensor.C)] = sensor._states
-        return Equations(RelayKernels(sensing.kind, states), Size(setting.model.nstates), Message)
+        size = Size(setting.model.nstates)
+        return Equations(RelayKernels(sensing.kind, sensing.picks), size, Message)
 
 
 class RelayKernels(NamedTuple):

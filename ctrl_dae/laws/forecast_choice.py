@@ -1,0 +1,157 @@
+"""How the forecast law chooses a channel's lags and memory, from errors out of sample.
+
+A channel has two fits: a long one, and a short one that starts afresh after each epoch. Before a
+sample is learnt, every rung of both predicts its step d, and so does relaying, which predicts 0:
+
+    score⁺ = (1 − 1 / SCORED) score + (d − d̂)² / (mean square of the latest steps),
+    weight = (best score / score)³²,
+
+which is the likelihood of 64 normal errors. The prediction is the weighted mean of all of them,
+leaving out a fit to which the regressors are new. A short fit that ends its epoch far ahead takes
+the place of the long one, so a changed plant, or a poisoned past, is soon forgotten altogether.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from ..kernels import dot, each, field, kernel, large_kernel, like, scratch, twin, view
+from .forecast_fit import NOVEL, TINY, Fit, Ladder, absorb, is_novel, solve
+from .matrices import add_scaled, copy, fill, subtract
+
+LONG, SHORT = 0, 1
+#: The scores' time constant, in samples.
+SCORED = 128
+#: The most that one sample adds to a score, to which a usual one adds about 1.
+WORST_LOSS = 32
+#: An epoch has this many samples for each regressor, and at least SCORED.
+EPOCH = 8
+#: A short fit is far ahead when its score is below this share of the others. Averaging noise can
+#: only halve relaying's, so a rest does not displace what was learnt in motion.
+FAR_AHEAD = 0.4
+#: A fit in use is solved again at this much news, which is the leverage of the samples since.
+#: One that has no weight waits for ten times as much.
+STALE = 0.5
+
+
+class Learner(NamedTuple):
+    """What a node has learnt of one channel's next step."""
+
+    fits: Array = field(2, "fit")
+    scores: Array = field(2, "rungs")
+    relay_score: Array = field()
+    weights: Array = field(2)  # of each fit: the sum of its rungs'
+    relay_weight: Array = field()
+    blends: Array = field(2, "v")  # of each fit: the sum of its θr, each times its weight
+
+
+@kernel
+def predict(size: Any, learner: Learner, phi: Array) -> float:
+    """Return the step that is expected to follow the regressors `phi`."""
+    deviation, step, total = like(phi), 0.0, learner.relay_weight[0]
+    for f, weight in enumerate(learner.weights):
+        if weight > 0:
+            fit = view(Fit, learner.fits[f], size)
+            subtract(phi, fit.mean[:-1], deviation)
+            if not is_novel(deviation, fit.extent):
+                bound = weight * NOVEL * fit.extent[-1]
+                step += weight * fit.mean[-1]
+                step += min(max(dot(deviation, learner.blends[f]), -bound), bound)
+                total += weight
+    return step / (total + TINY)
+
+
+@large_kernel
+def learn(
+    ladder: Ladder, size: Any, learner: Learner, v: Array, weight: float, unit: float
+) -> None:
+    """Score the sample `v`, in the `unit` of a squared step, and then learn from it."""
+    deviation, errors = like(v), scratch(len(ladder.ends))
+    score(v[-1:], unit, learner.relay_score)
+    for f in range(2):
+        fit = view(Fit, learner.fits[f], size)
+        subtract(v, fit.mean, deviation)
+        if is_novel(deviation[:-1], fit.extent):
+            fill(v[-1], errors)
+        else:
+            residuals(ladder, fit.theta, deviation, errors)
+        score(errors, unit, learner.scores[f])
+        absorb(ladder, fit, deviation, weight)
+        if fit.news[0] * (0.1 + min(learner.weights[f], 1.0)) >= STALE:
+            solve(ladder, fit)
+        if f == SHORT and fit.count[0] >= epoch(ladder, len(v) - 1):
+            end_epoch(learner)
+    weigh(size, learner)
+
+
+@kernel
+def epoch(ladder: Ladder, regressors: int) -> float:
+    """Return the count at which a short fit ends. Fading keeps any below 1 / (1 − fade)."""
+    return min(max(EPOCH * regressors, SCORED), 0.5 / (1 - ladder.fade))
+
+
+@kernel
+def score(errors: Array, unit: float, scores: Array) -> None:
+    """score⁺ = (1 − 1 / SCORED) score + e² / unit, where no error counts for over WORST_LOSS"""
+    for r in each(len(errors)):
+        square = errors[r] * errors[r]
+        scores[r] = (1 - 1 / SCORED) * scores[r] + square / (unit + square / WORST_LOSS + TINY)
+
+
+@kernel
+def end_epoch(learner: Learner) -> None:
+    """Keep the short fit as the long one if it is far ahead, and start another, from behind."""
+    others = min(least(learner.scores[LONG]), learner.relay_score[0])
+    if least(learner.scores[SHORT]) < FAR_AHEAD * others:
+        copy(learner.fits[SHORT], learner.fits[LONG])
+        copy(learner.scores[SHORT], learner.scores[LONG])
+    fill(0.0, learner.fits[SHORT])
+    fill(2 * learner.relay_score[0], learner.scores[SHORT])
+
+
+@kernel
+def weigh(size: Any, learner: Learner) -> None:
+    """Turn the scores into weights, and blend each fit's rungs by them."""
+    best = min(least(learner.scores[LONG]), least(learner.scores[SHORT]), learner.relay_score[0])
+    weights = like(learner.scores[LONG])
+    likelihood(best, learner.relay_score, learner.relay_weight)
+    fill(0.0, learner.blends)
+    for f in range(2):
+        theta, total = view(Fit, learner.fits[f], size).theta, 0.0
+        likelihood(best, learner.scores[f], weights)
+        for r, weight in enumerate(weights):
+            if weight > 1e-4:
+                add_scaled(weight, theta[r], learner.blends[f])
+                total += weight
+        learner.weights[f] = total
+
+
+@large_kernel
+def likelihood(best: float, scores: Array, weights: Array) -> None:
+    """weight = (best / score)³², by squaring, which rounds alike everywhere"""
+    for r in each(len(scores)):
+        ratio = (best + TINY) / (scores[r] + TINY)
+        for _ in range(5):
+            ratio = ratio * ratio
+        weights[r] = ratio
+
+
+def _residuals(ladder: Ladder, theta: Array, deviation: Array, errors: Array) -> None:
+    errors[:] = deviation[-1] - np.add.accumulate(theta * deviation, axis=1)[:, -1]
+
+
+@twin(_residuals)
+def residuals(ladder: Ladder, theta: Array, deviation: Array, errors: Array) -> None:
+    """e = d − d̂, for every rung"""
+    for r, end in enumerate(ladder.ends):
+        errors[r] = deviation[-1] - dot(deviation[:end], theta[r])
+
+
+@twin(lambda values: min(values.tolist()))
+def least(values: Array) -> float:
+    """The least of `values`."""
+    result = values[0]
+    for value in values:
+        result = min(result, value)
+    return result
