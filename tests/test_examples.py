@@ -82,3 +82,10 @@ def test_the_benchmarks_numpy_version_of_the_cooperative_law_agrees(discrete):
         else laws["cooperative_continuous"](setup, 1e-6)
     )
     assert_allclose(s.run(net).estimates, theirs, atol=1e-9 if discrete else 1e-3, rtol=0)
+
+
+def test_eight_processes(run):
+    pytest.importorskip("zenoh")
+    errors = figures(run("eight_processes"), "RMS error")
+    assert len(errors) == 8
+    assert errors.max() < 0.5  # with room for a busy machine; one range alone is metres off

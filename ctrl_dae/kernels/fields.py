@@ -83,6 +83,9 @@ class Layout:
 
     def unpack(self, vectors: Array, names: Iterable[str] | None = None) -> dict[str, Array]:
         """View the last axis of `vectors` as all fields, or as `names` if it holds only those."""
+        if names is None and vectors.ndim == 1:  # quickly, as a live node does it for each message
+            places = zip(self.slices.items(), self.shapes.values(), strict=True)
+            return {k: vectors[at].reshape(to) if to[1:] else vectors[at] for (k, at), to in places}
         fields, start = {}, 0
         for name in self.fields if names is None else names:
             shape = self.shapes[name]
