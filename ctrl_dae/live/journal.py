@@ -52,7 +52,8 @@ class Journal:
             if sample is None:
                 self._silent[label] += 1
                 if self._silent[label] >= SILENCE:
-                    self.warn(("silent", label), f"hears nothing from node {label!r}")
+                    causes = "it is down or out of reach, or has had no data since it started"
+                    self.warn(("silent", label), f"hears nothing from node {label!r}: {causes}")
                 continue
             if self._silent.pop(label, 0) >= SILENCE:
                 self.say(f"hears node {label!r} again")

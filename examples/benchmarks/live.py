@@ -9,6 +9,7 @@ import logging
 import multiprocessing
 import re
 import secrets
+import socket
 import sys
 import tempfile
 import time
@@ -21,7 +22,7 @@ import psutil
 
 import ctrl_dae as dae
 
-NODES, PORT = 8, 17447
+NODES = 8
 RATES, SECONDS = (50, 100, 200, 300, 400, 600, 800, 1200, 1600, 2400, 3200), 3.0
 #: A rate is held if no node misses more than this share of its samples.
 TOLERANCE = 0.01
@@ -110,10 +111,18 @@ def run(team: list[Any], rate: float, samples: int) -> list[tuple[dict[str, int]
     return [({k: int(n) for k, n in re.findall(r"(\w+) (\d+)", log)}, rss) for log, rss in answers]
 
 
+def free_endpoints() -> dict[int, str]:
+    servers = [socket.create_server(("127.0.0.1", 0)) for _ in range(NODES)]
+    ports = [server.getsockname()[1] for server in servers]
+    for server in servers:
+        server.close()
+    return {label: f"tcp/127.0.0.1:{port}" for label, port in enumerate(ports)}
+
+
 def with_processes(net: dae.ObserverNetwork, folder: Path, parts: list[str]) -> None:
     """Find the highest rate, and then watch the memory of one node beside one neighbour."""
     context, team = multiprocessing.get_context("spawn"), []
-    for label, command in dae.deploy(net, folder, port=PORT, show=False).items():
+    for label, command in dae.deploy(net, folder, free_endpoints(), show=False).items():
         ours, theirs = context.Pipe()
         context.Process(
             target=serve, args=(command, signals(net, label), theirs), daemon=True
