@@ -68,7 +68,7 @@ class Mailbox:
         period: float | None = None,
     ) -> None:
         instance("node", node, SensorNode)
-        if not isinstance(epoch, numbers.Real) or not math.isfinite(epoch):
+        if not isinstance(epoch, float | numbers.Real) or not math.isfinite(epoch):
             raise ValueError(f"epoch must be a time in seconds, as from time.time(), not {epoch!r}")
         self.epoch = float(epoch)
         self.period = (

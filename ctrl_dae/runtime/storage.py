@@ -152,7 +152,7 @@ def _vector(name: str, fields: dict[str, Any], layout: Layout) -> Array:
     """Put named fields back into one vector."""
     if fields.keys() != layout.fields.keys():
         raise ValueError(f"{name} must have the fields {', '.join(layout.fields) or 'none'}")
-    parts = [np.zeros(0)]
+    parts: list[Array] = [np.zeros(0)]
     for key, shape in layout.shapes.items():
         values = real_array(key, fields[key])
         if values.size or np.prod(shape):  # JSON keeps no shape of an empty array

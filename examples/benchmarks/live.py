@@ -13,6 +13,7 @@ import socket
 import sys
 import tempfile
 import time
+from collections import deque
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +81,7 @@ def step_times(net: dae.ObserverNetwork, key: Path) -> list[float]:
 
 def serve(command: list[str], data: list[Any], orders: Any) -> None:
     """Run a node for each of the `orders`, and answer with its log and its memory."""
-    records: list[str] = []
+    records: deque[str] = deque(maxlen=1)
     handler = logging.Handler()
     handler.emit = lambda record: records.append(record.getMessage())
     logging.basicConfig(level=logging.INFO, handlers=[handler])
@@ -90,9 +91,8 @@ def serve(command: list[str], data: list[Any], orders: Any) -> None:
         node, memory = dae.SensorNode.load(command[2]), []
 
         def write(node: dae.SensorNode, memory: list[float] = memory) -> None:
-            if node.steps % 10_000 == 0:
+            if node.steps >= 10_000 * (len(memory) + 1):
                 memory.append(psutil.Process().memory_info().rss / 1e6)
-                records.clear()
 
         def read(sample: int) -> Any:
             return data[sample % LENGTH]
