@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from plants import PLANTS, ring, sensed
 from reference import asymmetric_case, growth
-from scipy.linalg import logm
+from scipy.linalg import expm, logm
 
 import ctrl_dae as dae
 from ctrl_dae.verification import strategies
@@ -249,3 +249,20 @@ def test_a_campaign_under_the_kalman_law_draws_the_noises_and_reports_its_covera
     assert_allclose(
         result.coverage[result.seeds == result.worst_seed][0], inside[..., 300:].mean(axis=(1, 2))
     )
+
+
+def test_a_campaign_under_the_forecast_law_takes_its_sources_from_a_sampler():
+    def oscillators(rng):
+        turn = rng.uniform(0.1, 0.4) * np.array([[0, 1], [-1, 0]])
+        return 0.97 * expm(turn), [0, 1]
+
+    net = dae.ObserverNetwork(dae.path_graph(3), dae.SourceModel.unknown(2, 1), dae.ForecastLaw())
+    k, faults = np.arange(500), {"packet_loss": 0.1, "link_delays": 1}
+    result = dae.monte_carlo(
+        net, k, np.sin(k / 10), runs=8, sampler=oscillators, disturbance_bound=0.05, **faults
+    )
+    assert not result.absurd.any()
+    assert 0.9 < result.coverage.mean() < 0.995
+    worst = result.replay()
+    relaying = np.sqrt(np.mean((worst.relayed - worst.source_state)[..., 250:] ** 2, axis=-1))
+    assert (result.errors_by_state[result.seeds == result.worst_seed] < relaying).all()
