@@ -189,6 +189,22 @@ def test_a_refutation_that_leaves_out_a_node_or_a_mode_does_not_verify():
     assert not replace(whole, witness=(fewer, second)).verify()
 
 
+@pytest.mark.parametrize(
+    ("second", "eigenvalue", "holds"),
+    [
+        ([1, 1, 0, 0], 1, True),  # another basis of the same modes
+        ([0, 0, 0, 1], 1, False),  # seen
+        ([0, 0, 1, 0], 0.5, False),  # fades
+        ([0, 1, 1e-5, 0], 1, False),  # not a mode
+        ([1, 0, 0, 0], 1, False),  # the first again
+    ],
+)
+def test_a_refutation_needs_modes_that_last_and_are_unseen(second, eigenvalue, holds):
+    whole = dae.certify(network(np.diag([1, 1, 0.5, 1]), {1: [0, 0, 0, 1]}))
+    claim = {"modes": np.c_[[1, 0, 0, 0], second], "eigenvalues": np.array([1, eigenvalue])}
+    assert replace(whole, witness=(whole.witness[0] | claim,)).verify() == holds
+
+
 @given(networks(), st.data())
 def test_any_changed_number_spoils_a_witness(net, data):
     whole = dae.certify(net)
