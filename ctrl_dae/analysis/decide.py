@@ -69,6 +69,7 @@ def certify(
         return _refutation(net, found)
     except Gap as gap:
         reason = f"for {_name(net, gap.part)}, {gap.why}; no destabilising ΔA was found"
+        reason += ", though one that varies in time may exist" * problem.varying
         return Certificate(net, "inconclusive", method, reason)
     methods, margin = evidence.least_margin(witnesses)
     reason = "the errors are stable for every source within the bounds"

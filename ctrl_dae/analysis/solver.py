@@ -13,8 +13,9 @@ from .problem import Undecided
 
 #: Limits on (unknowns × rows)², which a solver's time follows: some seconds, and about a minute.
 QUICK, LARGEST = 5e9, 1e11
-#: An interior-point method that has not converged by then never will. picos allows a million.
-ITERATIONS = 100
+#: An interior-point method that has not converged in 100 iterations never will. Left to itself,
+#: picos allows a million, and then starts again with a factorisation that takes minutes.
+DEFAULTS = {"max_iterations": 100, "cvxopt_kktsolver": "chol", "primals": None, "duals": None}
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,8 @@ class Solver:
         program = picos.Problem()
         program.set_objective("max", margin)
         program.add_list_of_constraints(constraints)
-        defaults = {"primals": None, "duals": None, "max_iterations": ITERATIONS}
         try:
-            program.solve(**{"solver": self.name, **defaults, **self.options})
+            program.solve(**{"solver": self.name, **DEFAULTS, **self.options})
             return {name: np.array(unknown.np2d) for name, unknown in unknowns.items()}
         except Exception as failure:  # solvers share no type of error
             raise Undecided(f"the solver {self.name} failed: {failure}") from None

@@ -117,8 +117,9 @@ class _Cover:
         (self.corners, U, V, self.owner, _), n = spread.terms, len(T)
         self.T, self.inverse, self.start = T, np.linalg.inv(T), spread.multipliers(T, T)
         root, count = np.sqrt(self.start[self.owner]), len(self.start)
-        unknowns, rows = n * (n + 1) / 2 + count, 2 * n + len(root)
-        if copies * len(self.corners) * (unknowns * rows) ** 2 > QUICK / 4:
+        unknowns = (1 + copies * bool(count)) * n * (n + 1) / 2 + count
+        entries = copies * (len(self.corners) * (2 * n) ** 2 + (n + len(root)) ** 2)
+        if unknowns**2 * entries > QUICK / 4:
             raise Undecided(f"{n} coupled states are too many for a quick LMI")
         self.U, self.V = T @ U * root, V @ self.inverse / root[:, None]
         self.d = picos.RealVariable("d", count, 0, 1e4) if count else picos.Constant(1.0)
@@ -127,23 +128,24 @@ class _Cover:
         """State that ``Xᵀ R X ⪯ Q`` for every ``X = scale T (base + ΔA) T⁻¹``."""
         import picos
 
-        n, r = self.U.shape
-        if r:
+        (n, r), constraints, spare = self.U.shape, [], R
+        if r:  # the terms take Vᵀ D V of Q, and S ⪰ R U D⁻¹ Uᵀ R of R, at every corner alike
             U, V = (picos.Constant(scale**0.5 * factor) for factor in (self.U, self.V))
             D = picos.diag(picos.Constant(np.eye(len(self.start))[self.owner]) * self.d)
-            border = picos.O(r, n) & U.T * R
-            Q = Q - V.T * D * V
-        constraints = []
-        for corner in scale * self.T @ (base + self.corners) @ self.inverse:
-            side = R * picos.Constant(corner)
-            block = (Q & side.T) // (side & R)
-            block = (block & border.T) // (border & D) if r else block
-            constraints.append(block.hermitianized >> 0)
-        return constraints
+            S = picos.SymmetricVariable("S", n)
+            constraints.append(_positive(S, U.T * R, D))
+            Q, spare = Q - V.T * D * V, R - S
+        corners = scale * self.T @ (base + self.corners) @ self.inverse
+        return constraints + [_positive(Q, R * picos.Constant(X), spare) for X in corners]
 
     def multipliers(self, d: Array) -> Array:
         """Return the solver's multipliers as `Spread.reach` takes them."""
         return self.start / np.maximum(d.ravel()[: len(self.start)], 1e-12)
+
+
+def _positive(top: Any, side: Any, corner: Any) -> Any:
+    """State that a symmetric matrix with these three blocks is positive semidefinite."""
+    return ((top & side.T) // (side & corner)).hermitianized >> 0
 
 
 def _root(P: Array) -> Array:
