@@ -18,6 +18,7 @@ from .._draw import draw
 from ..network import ObserverNetwork
 from ..simulation import NetworkResponse
 from . import comparison, impulse, kalman, majorants, residuals
+from .enclosures import length
 from .kalman_bounds import KalmanBounds, kalman_bounds
 from .lmi import MAX_EXACT_ROWS
 from .majorants import ByNode, Majorant, tightened
@@ -99,7 +100,7 @@ class TrackingBounds:
         start, forced = response.tracking_error[:, :, 0], self._found.errors[..., None]
         shown = residuals.shown_by(response) if self._residual is None else None
         if shown is not None:
-            peaks = _each_step(np.linalg.norm(shown, axis=1).max(axis=0), dt)
+            peaks = _each_step(length(shown, 1).max(axis=0), dt)
             forced = forced * np.append(0, np.maximum.accumulate(peaks))
         with quietly():
             best: Array = _unforced(net, self._found.systems, start, time) + forced
@@ -256,16 +257,19 @@ def _in_units_of(problem: Problem, residual: Array, depth: int) -> list[ByNode]:
     for _ in typical:
         typical = np.maximum(typical, sizes @ typical / (2 * rate))
     units = np.where(typical > 0, 1 / typical, problem.spread.units)
+    if not 1e-100 < units.min() <= units.max() < 1e100:
+        return []
     return _by_node(replace(problem, spread=replace(problem.spread, units=units)), depth)
 
 
 def _sharpened(problem: Problem, loads: list[Array], errors: list[Array]) -> list[Array]:
     """Bring in the impulse response, where it is cheap or the other bounds may be loose."""
-    series = [impulse.by_hops(problem, load) for load in loads]
-    errors = [e if s is None else np.minimum(e, s) for e, s in zip(errors, series, strict=True)]
-    if series[0] is not None and not problem.H.any():
-        return errors
     rows, most = errors[0][:, 1:].size, MAX_EXACT_ROWS if problem.spread.exact else MAX_ROWS
+    deadbeat = not problem.H.any()
+    if (deadbeat or rows > FEW_ROWS) and (series := impulse.by_hops(problem, loads)):
+        errors = list(map(np.minimum, errors, series))
+        if deadbeat:
+            return errors
     if rows > most or not problem.spread.finite:
         return errors
     if rows > FEW_ROWS and (errors[0][:, -1] <= 5 * impulse.steady_gain(problem)).all():
@@ -293,7 +297,7 @@ def _unforced(net: ObserverNetwork, systems: list[Majorant], start: Array, time:
         rate = sparse.csr_array(problem.operator(tracking=True) - bool(dt) * np.eye(start.size))
         x = majorants.propagate(rate, start.ravel(), np.zeros((start.size, len(time))), time, dt)
         x = np.abs(x).reshape(*start.shape, -1)
-        return np.concatenate([x, np.linalg.norm(x, axis=1, keepdims=True)], axis=1)
+        return np.concatenate([x, length(x, 1)[:, None]], axis=1)
     runs = (s.run(start, np.zeros((len(s.decay), len(time))), time, dt) for s in systems)
     return np.fmin.reduce([*runs])
 

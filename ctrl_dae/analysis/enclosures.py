@@ -19,6 +19,11 @@ def norm(M: Matrix) -> Array:
     return np.where(finite.all(axis=(-2, -1)), values[..., 0], np.inf)
 
 
+def length(x: Matrix, axis: int) -> Array:
+    """Return Euclidean norms along an axis. A sum of squares could underflow to a bound of zero."""
+    return np.hypot.reduce(np.abs(x), axis=axis)
+
+
 def symmetric(M: Matrix) -> Matrix:
     """Return the Hermitian part, which is exactly Hermitian."""
     return (M + adjoint(M)) / 2

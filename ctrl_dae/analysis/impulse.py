@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from .._checks import Array
-from ..coupling import coupling_matrix, stability_margin
+from ..coupling import coupling_matrix
 from .majorants import tightened
 from .problem import Problem
 
@@ -23,32 +23,56 @@ STRIDE_ERROR = 0.005
 SERIES_WORK, OCTAVE_WORK = 1e9, 1e10
 
 
-def by_hops(problem: Problem, residual: Array) -> Array | None:
+def by_hops(problem: Problem, residuals: list[Array]) -> list[Array] | None:
     """Bound an exact model's errors by what arrives over each number of hops, at any scale.
 
-    It needs one observer matrix, a multiple of the identity. It is exact if that is zero.
+    It needs one observer matrix for all nodes, and is exact in discrete time if that is zero.
     """
-    W, H, units = problem.adjacency, problem.H[0], problem.spread.units
-    eye = np.eye(len(H))
-    if len(problem.H) > 1 or (H[0, 0] * eye != H).any() or not problem.spread.exact:
+    if len(problem.H) > 1 or not problem.spread.exact or not (chain := _chain(problem)):
         return None
-    decay = stability_margin(H[:1, 0], problem.dt)
-    hop, power, total = (problem.A - H) / decay, eye, np.zeros((W.shape[0], len(H)))
-    heard = np.column_stack([residual / decay, np.ones(W.shape[0])])
-    for _ in range(int(SERIES_WORK / ((W.nnz + heard.size) * heard.shape[1] + 2e4))):
-        by_norm = heard[:, -2:-1] * np.linalg.norm(power, axis=1)
-        total += np.minimum(heard[:, :-2] @ np.abs(power).T, by_norm)
-        heard, power = W @ heard, hop @ power
-        rest = units[:, None] * np.abs(power) / units
-        left = heard[:, -1].max() * rest.sum(axis=1).max()
-        if not TAIL < left < math.inf:
+    (sums, ends, rest), (m, n) = chain, (len(problem.nodes), len(problem.A))
+    heard, reached = np.stack(residuals, axis=1), np.ones(m)
+    total, tail = np.zeros((m, len(residuals), n)), np.zeros((m, n, n))
+    for k, gains in enumerate(sums):
+        total += np.minimum(heard[..., :n] @ gains[:, :n].T, heard[..., n:] * gains[:, n])
+        if k in ends:
+            tail += reached[:, None, None] * ends[k]
+        heard = (problem.adjacency @ heard.reshape(m, -1)).reshape(heard.shape)
+        reached = problem.adjacency @ reached
+    units = problem.spread.units[:, None]
+    worst = np.linalg.solve(np.eye(n) - rest, units * total.max(axis=0).T) / units
+    return [_sized(errors) for errors in (total + (tail @ worst).swapaxes(1, 2)).swapaxes(0, 1)]
+
+
+def _chain(problem: Problem) -> tuple[Array, dict[int, Array], Array] | None:
+    """Follow an impulse down a chain, until little of it is left in the network.
+
+    Return the summed size of the response after each number of hops, what is left of each, and
+    a bound on what is left at any node. In continuous time, Euler's steps bound the response.
+    """
+    W, H, n, units = problem.adjacency, problem.H[0], len(problem.A), problem.spread.units
+    poles = np.linalg.eigvals(H)
+    rate = 1.0 if problem.dt else (-poles.real * (1 + (poles.imag / poles.real) ** 2)).max()
+    stay, hop = H if problem.dt else np.eye(n) + H / rate, (problem.A - H) / rate
+    most = int(SERIES_WORK / ((W.nnz + W.shape[0] * n) * (n + 3) + 500 * n * n + 3e4)) + 1
+    sums, share = np.zeros((n, most + 1, n + 1)), np.ones(most + 1)
+    g, first, work, reached = np.eye(n)[:, None], 0, 0, np.ones(W.shape[0])
+    for t in range(most):  # g[:, k] is the response at time t after first + k hops
+        sums[:, first : first + g.shape[1]] += np.dstack([np.abs(g), np.linalg.norm(g, axis=2)])
+        reached, none = W @ reached, np.zeros((n, 1, n))
+        g = np.hstack([np.tensordot(stay, g, 1), none]) + np.hstack([none, np.tensordot(hop, g, 1)])
+        if not g[:, 0].any():
+            g, first = g[:, 1:], first + 1
+        share[t + 1] = reached.max()
+        g = g[:, : np.count_nonzero(share[first : first + g.shape[1]])]
+        rest = units[:, None] * (share[first : first + g.shape[1]] @ np.abs(g)) / units
+        left, work = rest.sum(axis=1).max(), work + 10 * g.size
+        if not TAIL < left < math.inf or work > SERIES_WORK:
             break
-    else:
-        left = math.inf if left >= 0.5 else left
-    if not left < math.inf:
+    if not left < 0.5:
         return None
-    worst = np.linalg.solve(eye - heard[:, -1].max() * rest, units * total.max(axis=0))
-    return _sized(total + np.outer(heard[:, -1], rest @ worst / units))
+    ends = dict(enumerate(np.abs(g).swapaxes(0, 1), first))
+    return sums.swapaxes(0, 1)[: first + len(ends)] / rate, ends, rest
 
 
 def kernel(problem: Problem) -> Array | None:

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import expm_multiply
 from .._checks import Array
 from ..coupling import stability_margin
 from . import comparison, lmi, modal
-from .enclosures import Matrix, norm
+from .enclosures import Matrix, length, norm
 from .evidence import subject
 from .positive import Loops, by_rows, downstream, solve_positive
 from .problem import Problem, Witness
@@ -32,7 +32,7 @@ DENSE_ROWS = 400
 def tightened(size: Array) -> Array:
     """Let the bounds on the entries and on the norm, along the second axis, improve each other."""
     size = np.where(np.isnan(size), math.inf, size)
-    whole = np.minimum(size[:, -1:], np.linalg.norm(size[:, :-1], axis=1, keepdims=True))
+    whole = np.minimum(size[:, -1:], length(size[:, :-1], 1)[:, None])
     return np.minimum(size, whole)
 
 
@@ -92,15 +92,15 @@ class ByNode(Majorant):
         return cls(decay, by_rows(np.abs(gain * decay), problem.adjacency), metric.T, gain)
 
     def measure(self, x: Array) -> Array:
-        return np.linalg.norm(np.einsum("rs,is...->ir...", self.T, x), axis=1)
+        return length(np.einsum("rs,is...->ir...", self.T, x), 1)
 
     def load(self, size: Array) -> Array:
-        by_entries = np.linalg.norm(size[:, :-1] @ np.abs(self.T).T, axis=1)
-        return np.minimum(by_entries, size[:, -1] * norm(self.T))
+        by_entries = length(size[:, :-1] @ np.abs(self.T).T, 1)
+        return np.fmin(by_entries, size[:, -1] * norm(self.T))
 
     def size(self, v: Array) -> Array:
         inverse = np.linalg.inv(self.T)
-        return np.einsum("i...,s->is...", v, [*np.linalg.norm(inverse, axis=1), norm(inverse)])
+        return np.einsum("i...,s->is...", v, [*length(inverse, 1), norm(inverse)])
 
 
 @dataclass(eq=False)
@@ -200,7 +200,7 @@ class _Cells(NamedTuple):
 
 def _in_and_out(T: Matrix) -> tuple[Array, Array]:
     """Return the `enter` and `leave` of the cell ‖T x‖, for each T of a stack."""
-    return np.linalg.norm(T, axis=-2), np.linalg.norm(np.linalg.inv(T), axis=-1)
+    return length(T, -2), length(np.linalg.inv(T), -1)
 
 
 def _acyclic(part: Problem, witness: Witness) -> _Cells:
@@ -258,7 +258,7 @@ def _modal(part: Problem, witness: Witness) -> _Cells:
     hop = ball.reach(part, part.A - part.H[0]) * norm(ball.right @ np.linalg.inv(T))
     links = norm(T @ np.linalg.inv(ball.left))[:, None] * np.abs(np.triu(S, 1)) * hop
     if part.varying:
-        enter, leave = (np.linalg.norm(X, axis=0, keepdims=True) for X in (enter, leave))
+        enter, leave = (length(X, 0)[None] for X in (enter, leave))
         decay, links = decay.min(keepdims=True), np.zeros((1, 1))
     return _Cells(decay, *map(sparse.csr_array, (links, enter, leave.T)))
 

@@ -86,8 +86,8 @@ def paper_constants(net: ObserverNetwork, A: ArrayLike | None = None) -> PaperCo
             "the network amplifies errors too much for P to be computed; use tracking_bounds"
         )
     least, *_, largest = np.repeat(np.linalg.eigvalsh(P), 2)
-    beta = 2 * np.linalg.norm(P @ np.kron(L, np.eye(n)), 2) ** 2
-    constant = float(np.sqrt(beta / (0.5 / (largest if dt else 1) * least)))
+    root_beta = np.sqrt(2) * np.linalg.norm(P @ np.kron(L, np.eye(n)), 2)
+    constant = float(root_beta / np.sqrt(0.5 / (largest if dt else 1) * least))
     if dt or getattr(net.law, "P", None) is not None:
         return PaperConstants(constant, None)
     entry = np.linalg.norm(P @ np.kron(net.graph.source_weights[:, None], np.eye(n)), 2)

@@ -9,6 +9,7 @@ from .._checks import Array, positive, real_array, shaped
 from ..laws import CooperativeLaw
 from ..network import ObserverNetwork
 from ..simulation import NetworkResponse
+from .enclosures import length
 from .majorants import tightened
 from .positive import solve_positive
 from .problem import observer_law
@@ -77,15 +78,15 @@ def shown_by(response: NetworkResponse) -> Array:
     return change - net.observer_matrix @ (error - heard) - (A * heard[:, None]).sum(axis=2)
 
 
-def _signal(kind: str, symbol: str, value: ArrayLike, length: int) -> tuple[Array, str]:
+def _signal(kind: str, symbol: str, value: ArrayLike, count: int) -> tuple[Array, str]:
     """Read a bound on a signal's norm, or on each of its entries."""
     name = f"{kind}_bound"
     if np.ndim(value) == 0:
-        bound = positive(name, value, zero=True) * bool(length)
-        return np.full(length + 1, bound), f"‖{symbol}‖ ≤ {bound:g}"
-    entries = shaped(name, real_array(name, value), (length,), meaning="a norm, or one an entry")
+        bound = positive(name, value, zero=True) * bool(count)
+        return np.full(count + 1, bound), f"‖{symbol}‖ ≤ {bound:g}"
+    entries = shaped(name, real_array(name, value), (count,), meaning="a norm, or one an entry")
     positive(name, entries.min(initial=0), zero=True)
-    return np.append(entries, np.linalg.norm(entries)), f"|{symbol}| ≤ {_shown(entries)}"
+    return np.append(entries, length(entries, 0)), f"|{symbol}| ≤ {_shown(entries)}"
 
 
 def _shown(values: Array) -> str:
