@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from .._checks import Array
 from ..kernels import dot, each, field, kernel, large_kernel, like, scratch
-from .matrices import add_scaled, copy, fill, multiply, scale
+from .matrices import add_scaled, copy, fill, scale
 
 #: A weight below this is rounding.
 NEGLIGIBLE = 1e-9
@@ -42,45 +42,42 @@ def variance_of(h: Array, root: Array) -> float:
     return total
 
 
-@large_kernel
+@kernel
 def condition(belief: Belief, h: Array, y: float, noise: float, cross: Array) -> None:
     """Learn that y = hᵀ s + v, where v has the variance `noise`, by Carlson's update.
 
     s⁺ = s + P h (y − hᵀ s) / α,   P⁺ = P − P h hᵀ P / α,   α = hᵀ P h + noise,   cross = P h
     """
-    L, f, total, before = belief.root, like(h), noise, math.sqrt(noise)
-    multiply(L, h, f)
+    L, total, before = belief.root, noise, math.sqrt(noise)
     fill(0.0, cross)
-    for j in range(len(f)):
-        if f[j] != 0:
-            total += f[j] * f[j]
-            after = math.sqrt(total)
-            keep, mix = before / after, f[j] / (before * after)
-            for k in each(j + 1):
-                gathered = cross[k] + f[j] * L[j, k]
+    for j in range(len(h)):
+        f = dot(h, L[j])
+        if f != 0:
+            after = math.sqrt(total + f * f)
+            unit = 1 / (before * after)
+            keep, mix = total * unit, f * unit
+            for k in each(len(h)):
+                gathered = cross[k] + f * L[j, k]
                 L[j, k] = keep * L[j, k] - mix * cross[k]
                 cross[k] = gathered
-            before = after
+            total, before = total + f * f, after
     add_scaled((y - dot(h, belief.mean)) / total, cross, belief.mean)
 
 
-@large_kernel
+@kernel
 def gather(rows: Array, noise: Array, root: Array) -> None:
     """Make `root` that of rowsᵀ rows + diag(noise), by Householder's reflections of `rows`."""
-    fill(0.0, root)
+    top = like(noise)
     for j in range(len(root) - 1, -1, -1):
-        top = root[j]
+        fill(0.0, top)
         for r in range(len(rows)):
-            for k in each(j + 1):
-                top[k] += rows[r, j] * rows[r, k]
+            add_scaled(rows[r, j], rows[r], top)
         norm = math.sqrt(top[j] + noise[j])
-        shrink, turn = 1 / norm, 1 / (norm + math.sqrt(noise[j]))
-        for k in each(j):
-            top[k] *= shrink
+        scale(1 / norm, top, root[j])
+        root[j, j], turn = norm, 1 / (norm * (norm + math.sqrt(noise[j])))
         for r in range(len(rows)):
-            for k in each(j):
-                rows[r, k] -= turn * rows[r, j] * top[k]
-        top[j] = norm
+            add_scaled(-turn * rows[r, j], top, rows[r])
+            rows[r, j] = 0.0
 
 
 @large_kernel
@@ -91,7 +88,7 @@ def widen(belief: Belief, noise: Array) -> None:
     gather(rows, noise, belief.root)
 
 
-@large_kernel
+@kernel
 def intersect(belief: Belief, other: Belief) -> None:
     """Fuse `other` into `belief` by covariance intersection, whatever errors the two share.
 
@@ -126,11 +123,11 @@ def blend(belief: Belief, mean: Array, W: Array, weight: float) -> None:
 @kernel
 def invert(L: Array, W: Array) -> None:
     """W = L⁻ᵀ, whose rows are independent readings of unit variance: Ω = Wᵀ W."""
-    fill(0.0, W)
     for j in range(len(L)):
+        fill(0.0, W[j])
         pivot = W[j, j] = 1 / L[j, j]
         for r in range(j):
-            W[r, j] = -pivot * dot(W[r, r:j], L[j, r:j])
+            W[r, j] = -pivot * dot(W[r], L[j])
 
 
 @kernel
@@ -139,6 +136,6 @@ def trace(W: Array, L: Array) -> float:
     total = 0.0
     for j in range(len(L)):
         for r in range(j + 1):
-            part = dot(W[r, r : j + 1], L[j, r : j + 1])
+            part = dot(W[r], L[j])
             total += part * part
     return total

@@ -34,7 +34,7 @@ class Watch(NamedTuple):
     unrest: Array = field("k", within=(0, math.inf))  # the sum of their squares
 
 
-@large_kernel
+@kernel
 def predict(model: Dynamics, size: Any, u: Array, belief: Belief) -> None:
     """x⁺ = A(c) x + B(c) u,   c⁺ = c,   P⁺ = F P Fᵀ + Q"""
     n, d, L = size.n, size.d, belief.root
@@ -75,10 +75,11 @@ def linearise(
     """Find x⁺, F = ∂x⁺/∂s, and the variance of what those leave out, with that of the source."""
     n, k, c = size.n, size.k, belief.mean[size.n :]
     phi, theta, term = scratch(size.q), scratch(n, size.q), scratch(n)
-    power, slope, reach = scratch(size.t), scratch(size.t, size.d), scratch(size.t)
+    power, slope, reach = scratch(size.t), scratch(size.t, k), scratch(size.t)
+    J = scratch(n, k)
     stack(belief.mean[:n], u, phi)  # φ = [x; u]
     copy(model.terms[0], theta)
-    fill(0.0, F)
+    fill(0.0, J)
     fill(0.0, slope[0])
     copy(model.noise, noise)
     power[0] = reach[0] = 1.0
@@ -86,10 +87,10 @@ def linearise(
         earlier, factor = model.parent[t], model.factor[t]
         power[t], reach[t] = power[earlier] * c[factor], reach[earlier] * spread[n + factor]
         scale(c[factor], slope[earlier], slope[t])
-        slope[t, n + factor] += power[earlier]
+        slope[t, factor] += power[earlier]
         add_scaled(power[t], model.terms[t], theta)  # [A(c) B(c)] = Σ monomial(c) term
         multiply(model.terms[t], phi, term)
-        add_outer(1.0, term, slope[t], F)  # ∂x⁺/∂c = Σ term φ ∂monomial/∂c
+        add_outer(1.0, term, slope[t], J)  # ∂x⁺/∂c = Σ term φ ∂monomial/∂c
         for i in range(n):
             if t > k:  # the curvature in c
                 noise[i] += reach[t] * term[i] * term[i]
@@ -97,7 +98,7 @@ def linearise(
                 noise[i] += reach[t] * variance_of(model.terms[t, i, :n], belief.root)
     multiply(theta, phi, x)  # x⁺ = A(c) x + B(c) u
     for i in range(n):
-        copy(theta[i], F[i, :n])  # ∂x⁺/∂x = A(c)
+        stack(theta[i, :n], J[i], F[i])  # F = [A(c) ∂x⁺/∂c]
         for j in range(size.q):
             error = (model.misfit[i, j] + ROUNDING * abs(theta[i, j])) * phi[j]
             noise[i] += error * error
@@ -122,7 +123,7 @@ def restrain(model: Dynamics, n: int, spread: Array, belief: Belief) -> None:
             condition(belief, h, 0.0, MOST * size * model.vague[k], cross)
 
 
-@large_kernel
+@kernel
 def correct(
     sensor: Array, y: Array, gate: float, sample: float, belief: Belief, watch: Watch, seen: Array
 ) -> None:

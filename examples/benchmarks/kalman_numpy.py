@@ -29,7 +29,9 @@ class Network(NamedTuple):
     def of(cls, net: dae.ObserverNetwork) -> "Network":
         """Unpack a network."""
         model, links, (n, p) = net.model, net.graph.adjacency, net.model.B.shape
-        slopes = np.reshape([np.hstack(pair) for pair in model.uncertainty.values()], (-1, n, n + p))
+        slopes = np.reshape(
+            [np.hstack(pair) for pair in model.uncertainty.values()], (-1, n, n + p)
+        )
         Q = np.diag([0.0] * n + [net.law.drift**2] * len(slopes))
         Q[:n, :n] = model.process_noise
         C = [np.pad(each.C, ((0, 0), (0, len(slopes)))) for each in net.sensors.values()]
