@@ -15,10 +15,10 @@ from ..kernels import length
 from ..model import SourceModel
 from ..sensor import Sensing, Sensor
 from .base import Equations, Law, Setting, reported
-from .kalman_filter import Watch
-from .kalman_model import PRIOR, VAGUE, dynamics, free_entries, resolution
+from .kalman_filter import Watch, ignorance
+from .kalman_model import VAGUE, dynamics, free_entries, resolution
 from .kalman_news import HORIZON, RECENT, survey_news
-from .kalman_step import KalmanKernels, Message, Private, Size
+from .kalman_step import DATED, KalmanKernels, Message, Private, Size
 
 #: The most coefficients, channels of one sensor, and samples that a message may be late.
 MAX_COEFFICIENTS, MAX_CHANNELS, MAX_AGE = 80, 128, 10_000
@@ -147,13 +147,8 @@ class KalmanLaw(Law):
             slopes = model.terms[1 : k + 1].reshape(k, -1)
             reach = np.where(slopes.any(axis=0), abs(slopes).sum(axis=0), np.inf)
             c = np.linalg.lstsq((slopes / reach).T, (theta.reshape(len(c), -1) / reach).T)[0].T
-        std = np.sqrt(np.append(model.vague, [PRIOR] * k))
-        return {
-            "estimates": estimates,
-            "coefficients": np.clip(c, -1, 1),
-            "root": np.diag(std)[None],
-            "std": std[None, : len(model.vague)],
-        }
+        root = _first_root(setting)[None]
+        return {"estimates": estimates, "coefficients": np.clip(c, -1, 1), "root": root}
 
     def plausible(self, setting: Setting, message: Mapping[str, Array]) -> bool:
         root, latest = message["root"], max([message["doubted"][0], *message["stamps"].tolist()])
@@ -162,20 +157,9 @@ class KalmanLaw(Law):
         return triangular and latest <= message["sample"][0]
 
     def resume(self, setting: Setting, row: Mapping[str, Array]) -> None:
-        std = np.sqrt(setting.equations.kernels.model.vague)
-        row["root"][:, : len(std)] = np.eye(len(row["root"]), len(std)) * std
-        row["deviation"][:] = std
-        for name in (
-            "doubted",
-            "stamps",
-            "news",
-            "known",
-            "wary",
-            "strikes",
-            "logged",
-            "log",
-            "lag",
-        ):
+        n = setting.model.nstates
+        row["root"][:, :n] = _first_root(setting)[:, :n]
+        for name in DATED:
             row[name][...] = 0
 
     def coefficient_names(self, model: SourceModel) -> tuple[str, ...]:
@@ -186,7 +170,9 @@ class KalmanLaw(Law):
     @reported
     def std(self, setting: Setting, deviation: Array) -> Array:
         """The standard deviation of each state's error."""
-        return deviation
+        if deviation.all():
+            return deviation
+        return np.where(deviation > 0, deviation, np.sqrt(setting.equations.kernels.model.vague))
 
     @reported
     def covariances(self, setting: Setting, root: Array) -> Array:
@@ -221,6 +207,12 @@ class KalmanLaw(Law):
     ) -> Array:
         """The sums from which `consistency` judges each channel, shape (…, r, 5)."""
         return np.stack([accepted, refused, power, slow_power, spans], axis=-1)
+
+
+def _first_root(setting: Setting) -> Array:
+    root = np.empty(setting.equations.row.shapes["root"])
+    ignorance(setting.equations.kernels.model, root)
+    return root
 
 
 def _tables(sensors: tuple[Sensor, ...], r: int, n: int, d: int) -> Array:

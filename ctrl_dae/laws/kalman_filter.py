@@ -113,14 +113,23 @@ def restrain(model: Dynamics, n: int, spread: Array, belief: Belief) -> None:
         total += square + spread[k]
         if square > 1e6 * spread[k]:  # a state that is known to be huge raises the limit for all
             size = max(size, 1e6 * square / model.vague[k])
-    for k in range(len(h)):
-        fill(0.0, h)
-        if not total < LOST * LOST:
-            h[k], belief.mean[k] = math.sqrt(model.vague[k] if k < n else PRIOR), 0.0
-            copy(h, belief.root[k])
-        elif k < n and spread[k] > MOST * size * model.vague[k]:
+    if not total < LOST * LOST:
+        fill(0.0, belief.mean)
+        ignorance(model, belief.root)
+        return
+    for k in range(n):
+        if spread[k] > MOST * size * model.vague[k]:
+            fill(0.0, h)
             h[k] = 1.0
             condition(belief, h, 0.0, MOST * size * model.vague[k], cross)
+
+
+@large_kernel
+def ignorance(model: Dynamics, root: Array) -> None:
+    """Make `root` that of a belief which knows nothing."""
+    fill(0.0, root)
+    for k in range(len(root)):
+        root[k, k] = math.sqrt(model.vague[k] if k < len(model.vague) else PRIOR)
 
 
 @kernel

@@ -20,7 +20,7 @@ from .._checks import Array
 from ..delivery import Node, arrived, kept, links, message, position, reading
 from ..kernels import after, field, kernel, length, scratch, view
 from .kalman_belief import Belief, intersect, variances
-from .kalman_filter import STRIKES, Watch, confine, correct, predict
+from .kalman_filter import STRIKES, Watch, confine, correct, ignorance, predict
 from .kalman_model import Dynamics
 from .kalman_news import Log, enter, merge, recall, settled
 from .matrices import copy, fill
@@ -62,7 +62,7 @@ class Message(NamedTuple):
 
 @after(Message)
 class Private(NamedTuple):
-    deviation: Array = field("n", start="std", within=POSITIVE)
+    deviation: Array = field("n", within=POSITIVE)  # √diag P; zero until the first step
     inputs: Array = field("past", "p")  # a ring, with a row for each sample
     known: Array = field(within=SAMPLES)  # how many of them are filled
     wary: Array = field(within=(0, WARY))  # samples left
@@ -84,6 +84,10 @@ class Private(NamedTuple):
     expected: Array = field("r", within=POSITIVE)  # its variance, if z is white
 
 
+#: The fields that a gap of unknown length makes untrue, besides what `root` says of the state.
+DATED = ("doubted", "stamps", "news", "deviation", "known", "wary", "strikes", "logged", "lag")
+
+
 class KalmanKernels(NamedTuple):
     model: Dynamics
     gate: float
@@ -101,12 +105,14 @@ class KalmanKernels(NamedTuple):
         now, log = int(out.sample[0]), Log(own.logged, own.log)
         watch = Watch(own.strikes, own.wild, own.lean, own.unrest)
         other = scratch(length(Watch, size))
+        if belief.root[0, 0] == 0:  # a block's state of all zeros
+            ignorance(self.model, belief.root)
 
         for link in links(node):
             if arrived(node, link):
                 heard = view(Message, message(node, link), size)
                 merge(Log(heard.stamps, heard.news), log)
-                if 0 <= now - heard.sample[0] <= own.known[0]:
+                if 0 <= now - heard.sample[0] <= own.known[0] and heard.root[0, 0] > 0:
                     copy(message(node, link), other[: length(Belief, size)])
                     for t in range(int(heard.sample[0]), now):
                         predict(
@@ -114,7 +120,7 @@ class KalmanKernels(NamedTuple):
                         )
                     fuse(belief, view(Belief, other, size), own)
         if size.w and self.filters[i]:
-            replay(self, size, row, own, now, other)
+            replay(self, size, new, own, now, other)
             fuse(belief, view(Belief, other, size), own)
 
         if len(y):
@@ -142,19 +148,20 @@ def fuse(belief: Belief, other: Belief, own: Private) -> None:
         copy(other.mean, belief.mean)
         copy(other.root, belief.root)
         belief.doubted[0], own.wary[0] = other.doubted[0], WARY
-        fill(0.0, own.lean)
     elif other.doubted[0] == belief.doubted[0] or own.wary[0] == 0:
         intersect(belief, other)
 
 
 @kernel
-def replay(law: KalmanKernels, size: Size, row: Array, own: Private, now: int, out: Array) -> None:
-    """Filter the logged readings up to `now`, from the last sample at which all were in."""
+def replay(
+    law: KalmanKernels, size: Size, first: Array, own: Private, now: int, out: Array
+) -> None:
+    """Filter the log up to `now`, from where all readings were in, or at first from `first`."""
     belief, watch, log = view(Belief, out, size), view(Watch, out, size), Log(own.logged, own.log)
     y, seen = scratch(size.w), scratch(size.w, 2)
     if own.lag[0] == 0:
         fill(0.0, own.base)
-        copy(row, own.base[: length(Belief, size)])
+        copy(first, own.base[: length(Belief, size)])
     copy(own.base, out)
     start, complete = now - int(min(own.lag[0], size.horizon)), settled(log, now)
     for t in range(start, now):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +13,13 @@ from .._checks import CEILING, Array, count, real_array, shaped
 from .._files import PathLike
 from ..batch import rows_of
 from ..errors import overflow
+from ..laws.kalman_consistency import consistency
 from ..network import ObserverNetwork
 from .description import NodeDescription
 from .storage import COUNTS, LAST_SAMPLE, SavedNode, read_node, write_node
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 #: The longest gap, in samples, that a node without inputs predicts its way through.
 LONGEST_COAST = 1000
@@ -106,6 +110,15 @@ class SensorNode:
     def coefficients(self) -> Array:
         """Its values for the model's coefficients, in the order of `uncertainty`."""
         return self._report("coefficients")
+
+    @property
+    def rejected(self) -> int:
+        """How many wild values of its own readings it has rejected, under `KalmanLaw`."""
+        return int(self._report("rejected"))
+
+    def consistency(self) -> pd.DataFrame:
+        """Say whether its innovations so far fit the noises, as `NetworkResponse` does."""
+        return consistency({self.label: self._report("innovations")})
 
     def compile(self) -> None:
         """Compile the node's step now, so that all steps are quick. Call it before a timed loop."""

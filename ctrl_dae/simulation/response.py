@@ -12,6 +12,7 @@ import numpy as np
 
 from .._checks import Array, listing, require_memory
 from .._draw import draw
+from ..laws.kalman_consistency import consistency
 from ..names import node_names
 from ..source import indexed
 from .comparison import compare, relay
@@ -72,6 +73,25 @@ class NetworkResponse:
     def covariances(self) -> Array:
         """Each node's covariance of its error under `KalmanLaw`, shape (m, n, n, T)."""
         return self._report("covariances")
+
+    @cached_property
+    def rejected(self) -> Array:
+        """How many wild values each node has rejected so far under `KalmanLaw`, shape (m, T)."""
+        return self._report("rejected")
+
+    def consistency(self) -> pd.DataFrame:
+        """Return a table of whether each channel's innovations fit the declared noises.
+
+        For `KalmanLaw`; it needs no `truth`. ``variance`` is the mean square of the innovations in
+        standard deviations, and ``slow variance`` the same for their part below the filter's
+        bandwidth. Both are near one if Q and R are right. ``verdict`` is "fits", or names the
+        likelier culprit, as in "R too small". A wrong model shows as "Q too small".
+        """
+        setting, graph = self.net._setting, self.net.graph
+        fields = self._last(setting.needs("innovations"))
+        channels = np.diff(setting.sensing.channels).ravel()
+        sums = zip(self.nodes, setting.report("innovations", fields), strict=True)
+        return consistency({node: rows[: channels[graph.index(node)]] for node, rows in sums})
 
     @cached_property
     def tracking_error(self) -> Array:
@@ -231,6 +251,16 @@ class NetworkResponse:
         recorded, data = next(each for each in self._recordings if {*names} <= {*each.fields})
         fields = self.net._setting.equations.row.unpack(data[: len(self.time)], recorded)
         return {name: fields[name] for name in names}
+
+    def _last(self, names: tuple[str, ...]) -> dict[str, Array]:
+        """Return fields of the shown nodes at the last recorded time, without keeping the rest."""
+        if any({*names} <= {*each.fields} for each in self._recordings):
+            fields = self._fields(names)
+        else:
+            last = replace(self._run.selection, samples=self._run.selection.samples[-1:])
+            data = self._again(replace(self._run, selection=last), names).data
+            fields = self.net._setting.equations.row.unpack(data, names)
+        return {name: values[-1, self._rows] for name, values in fields.items()}
 
     def _whole_row(self, position: int, k: int) -> Array:
         run, selection = self._run, self._run.selection
