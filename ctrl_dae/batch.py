@@ -135,10 +135,10 @@ class Batch:
         shapes = (state.shape, u.shape, y.shape)
         if shapes != (wanted := ((self.size,), (self.inputs,), (self.readings,))):
             raise ValueError(f"the state, u and y have the shapes {shapes}, but need {wanted}")
-        states = np.empty((2, self.size))  # the new one, where private fields change, and the old
-        states[:] = state
+        state = np.require(state, float, "CWE")
+        states = state[None].copy()  # the new one, where private fields change
         u, y, part = np.array(u, float), np.array(y, float), part or Part(True, 0, self.count)
-        return (self.frame, states, states[1], u, y, 0, part, math.inf, states[0]), states[0]
+        return (self.frame, states, state, u, y, 0, part, math.inf, states[0]), states[0]
 
     def under(self, **conditions: NDArray[Any]) -> Batch:
         """Return the batch with the given fields of its `Conditions` replaced."""

@@ -148,10 +148,11 @@ class SensorNode:
         if not isinstance(messages, Mapping):
             raise TypeError("messages must be a dict {neighbour's label: its message}, or {}")
         u, y = self._inputs(u), self._reading(y)
-        X, loss = self._batch.tables(self._state)[0], self._batch.frame.conditions.loss
+        heard = self._batch.tables(self._state)[0][1:, : self._batch.frame.sent]
+        loss = self._batch.frame.conditions.loss
         usable = malformed = late = 0
         for k, neighbor in enumerate(self.neighbors):
-            X[1 + k], loss[k] = 0, 1
+            heard[k], loss[k] = 0, 1
             if (given := messages.get(neighbor)) is None:
                 continue
             if (message := self._decode(given)) is None:
@@ -159,7 +160,7 @@ class SensorNode:
             elif not self._is_timely(message):
                 late += 1
             else:
-                X[1 + k, : len(message)], loss[k] = message, 0
+                heard[k], loss[k] = message, 0
                 usable += 1
         self._state = self._advance(u, y)
         self.steps += 1
@@ -240,11 +241,11 @@ class SensorNode:
     def _advance(self, u: Array, y: Array) -> Array:
         """Return the next state. If what the node holds overflows, it starts afresh."""
         new = self._batch.evaluate(self._state, u, y, wait=False)
-        if not np.isfinite(new).all():
+        if not self._is_finite(new):
             fresh = self._blank()
             self._batch.tables(fresh)[0][1:] = self._batch.tables(self._state)[0][1:]
             new = self._batch.evaluate(fresh, u, y, wait=False)
-            if not np.isfinite(new).all():
+            if not self._is_finite(new):
                 raise overflow(self.label, (self.steps + 1) * self._setting.model.dt)
             warnings.warn(
                 f"node {self.label!r} overflowed at step {self.steps}, and starts afresh; look "
@@ -253,6 +254,10 @@ class SensorNode:
                 stacklevel=3,
             )
         return new
+
+    def _is_finite(self, state: Array) -> bool:
+        X, Z = self._batch.tables(state)
+        return bool(np.isfinite(X[0]).all() and (not Z.size or np.isfinite(Z).all()))
 
     def _report(self, quantity: str) -> Array:
         row = self._batch.equations.row.unpack(self._state)
