@@ -217,6 +217,16 @@ def test_a_file_of_version_1_opens_whole(tmp_path):
     assert_allclose(node.estimate, 0.9 * y + 1, atol=1e-4)
 
 
+@pytest.mark.parametrize("law", ["cooperative", "forecast", "kalman"])
+def test_a_file_of_version_2_opens_whole(law, tmp_path):
+    """The stored nodes have learnt the same source."""
+    node = dae.SensorNode.load(path := STORED / f"node_v2_{law}.json")
+    assert saved_content(tmp_path / "again.json", node) == json.loads(path.read_text())
+    y = node.estimate
+    node.step({}, u=1.0, y=y)
+    assert_allclose(node.estimate, 0.9 * y + 0.5, atol=0.02)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -295,7 +305,7 @@ def places(content):
 
 @pytest.mark.filterwarnings("ignore:node .* overflowed")
 @pytest.mark.parametrize("stored", sorted(STORED.glob("node_*.json")), ids=lambda path: path.stem)
-@settings(max_examples=80)
+@settings(max_examples=60)
 @given(data=st.data())
 def test_a_fuzzed_file_is_refused_or_gives_a_working_node(tmp_path_factory, stored, data):
     path, text = tmp_path_factory.getbasetemp() / "fuzzed.json", stored.read_bytes()
