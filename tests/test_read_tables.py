@@ -162,7 +162,8 @@ def test_workbooks(tmp_path, name):
         FRAME[:3].to_excel(book, sheet_name="trial", index=False)
         FRAMES[name].to_excel(book, sheet_name="run", index=False, startrow=2, startcol=1)
         book.sheets["run"]["A1"] = "Rig 7"
-    assert_is_the_log(dae.read_log(tmp_path / "log.xlsx", states=["a", "b"]))
+    with pytest.warns(UserWarning, match="of its 2 sheets, 'run' was read"):
+        assert_is_the_log(dae.read_log(tmp_path / "log.xlsx", states=["a", "b"]))
     assert len(dae.read_log(tmp_path / "log.xlsx", states="a", sheet="trial").time) == 3
     with pytest.raises(ValueError, match="give as sheet one of 'trial', 'run'"):
         dae.read_log(tmp_path / "log.xlsx", states="a", sheet="other")

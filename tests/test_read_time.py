@@ -77,7 +77,7 @@ def test_a_given_unit_keeps_the_gaps_and_is_named(read):
         ("timestamp,y", [1_512_000_000 + 4000 * k for k in K], "us", 0.004),
         ("time,y", [45400 + k / 4 for k in K], "d", 21600),
         ("time,y", [round(45400 + k / 360, 5) for k in K], "d", 240),
-        ("timestamp,y", [45400 + k for k in K], "d", 86400),
+        ("time,y", [45400 + k for k in K], "d", 86400),
         ("time,y", [739_000 + k / 1440 for k in K], "d", 60),
         ("time,y", dated("{:%H%M}", 600, datetime(2024, 1, 1, 2)), "hhmm", 600),
         ("time,y", dated("{:%H%M%S}", 60, datetime(2024, 1, 1, 10, 15)), "hhmmss", 60),
@@ -97,9 +97,10 @@ def test_an_unclear_unit_is_refused_and_the_remedy_works(read, header, stamps, u
     ("header", "stamps", "doubt"),
     [
         ("time,y", [500 * k for k in K], "steps of 500 s are unusual"),
-        ("time,y", [45400 + k for k in K], "may be a spreadsheet's day numbers"),
+        ("time,y", [43200 + k for k in K], "may be a spreadsheet's day numbers"),
         ("sample,y", K, "may only count the rows"),
         ("time (jiffies),y", K, "'jiffies' is no known unit"),
+        ("time,y\n(jiffies),(V)", K, "'jiffies' is no known unit"),
         ("millis,y", [4 * k // 3 for k in K], "gaps recur every 3 rows"),
     ],
 )

@@ -116,7 +116,8 @@ def read_log(
     missing : list of str or float
         Words or codes that stand for no reading, beyond the usual words.
     sheet : str, optional
-        The sheet of a workbook (by default the longest), or the variable of a .mat file.
+        The sheet of a workbook, or the variable of a .mat file. By default, a sheet is found by
+        its columns and its numbers.
     decimal : {".", ","}, optional
     dayfirst : bool, optional
     encoding : str, optional

@@ -1,6 +1,7 @@
 """What a reader has to tell: errors, whose remedies are data, and notes on what it mended."""
 
 import importlib
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -50,7 +51,8 @@ def reading(file: object) -> Iterator[None]:
     try:
         try:
             yield
-        except MemoryError:
+        except MemoryError as error:
+            traceback.clear_frames(error.__traceback__)  # frees what was read
             raise FileError(None, "it does not fit in memory", "split it") from None
     except FileError as error:
         error.file = str(file)

@@ -28,6 +28,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\xfd7zXZ", b"BZh91", b"\x28\xb5\x2f\xfd")
 
 
@@ -118,15 +119,16 @@ def codes(block: bytes) -> NDArray[np.uint8]:
 def _tidy(block: bytes) -> bytes:
     """Unify line ends, and take what is not UTF-8 for Windows-1252."""
     if not block.isascii():
-        try:
-            text = block.decode()
-        except UnicodeDecodeError:
-            text = block.decode("cp1252", errors="replace")
-        block = text.replace("\ufeff", "").encode()
+        text = block.decode(errors="surrogateescape")
+        block = _NOT_UTF8.sub(_as_windows, text).replace("\ufeff", "").encode()
     if b"\r" in block:
         quick = _paired(block)
         block = block.replace(b"\r", b"") if quick else re.sub(rb"\r\r?\n?", b"\n", block)
     return block
+
+
+def _as_windows(run: re.Match[str]) -> str:
+    return run[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _paired(block: bytes) -> bool:

@@ -19,12 +19,13 @@ if TYPE_CHECKING:
 _JSON = re.compile(r'(?!\{.*\}[ \t]*\n\s*\w)(\{\s*"|\[\s*[\[{])')  # but not as a table's title
 _GML = re.compile(r"^[ \t]*graph\s*\[", re.M)
 _DOT = re.compile(r'^[ \t]*(strict\s+)?(di)?graph\b\s*+("[^"]*"|[\w.]*)\s*\{(?!\'|\})', re.M | re.I)
-#: The limit on DOT, in bytes, whose parser is slow.
-MAX_DOT = 10**6
+#: Limits on the tags and brackets in a file, and on the bytes of DOT, whose parser is slow.
+MAX_ELEMENTS, MAX_DOT = 5 * 10**6, 10**6
 
 
 def parser_for(text: str, suffixes: set[str]) -> Callable[[str], nx.Graph] | None:
     """Return the parser that a file's start or its name calls for, if it is in such a format."""
+    within(sum(map(text.count, "<[{")), MAX_ELEMENTS, "tags and brackets")
     start = text[:100_000].lstrip()
     if start.startswith("<") or ".graphml" in suffixes:
         return parse_graphml

@@ -53,7 +53,8 @@ def _labelled(table: Cells) -> tuple[list[str], Cells]:
     (top, *rest), width = table, len(table[-1])
     left = [cell for row in table for cell in row[:1]]
     corner = top[0] if len(top) == width > 0 else ""
-    if len(table) == width > 2 and top[1 - width :] == left[1:] and not is_number(corner):
+    agree = top[1 - width :] == left[1:] and len({*left[1:]}) == len(rest)
+    if len(table) == width > 2 and agree and not is_number(corner):
         return left[1:], [row[1:] for row in rest]
     counted = width > 2 and top == [*map(str, range(width))]  # as pandas heads an array
     if len(rest) == width == len(top) and (counted or not any(map(is_number, top))):

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
+from unicodedata import normalize
 
 from ..._checks import listing, positive
 from ..._files import PathLike
@@ -64,7 +65,7 @@ def read_graph(
     notes: list[str] = []
     with reading(path):
         file = File(path, encoding, MAX_GRAPH)
-        text, name = file.text(), str(source).strip()
+        text, name = (normalize("NFC", x) for x in (file.text(), str(source).strip()))
         parse = formats.parser_for(text, {suffix.lower() for suffix in file.path.suffixes})
         if parse and radio_range:
             raise FileError(None, "it lists its links, and not positions", "give no range")
@@ -127,9 +128,9 @@ def _unreachable(graph: nx.Graph, source: str, weight: Any) -> list[str]:
     """Return the nodes to which no path of positive weights leads."""
     import networkx as nx
 
-    links = nx.DiGraph() if graph.is_directed() else nx.Graph()
-    links.add_node(source)
-    links.add_edges_from((u, v) for u, v, data in graph.edges(data=True) if data.get(weight, 1))
+    ends = {"keys": True} if graph.is_multigraph() else {}
+    mute = [edge for *edge, data in graph.edges(data=True, **ends) if data.get(weight) == 0]
+    links = nx.restricted_view(graph, [], mute) if mute else graph
     reached = {source, *nx.descendants(links, source)}
     return [node for node in graph if node not in reached]
 

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..cells import Numbers
-from ..problems import FileError
+from ..problems import FileError, Report
 from ..text import File
 from . import binary
 from .delimited import open_delimited
@@ -34,13 +34,13 @@ def open_table(
         return open_frame(source, numbers)
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"path must be a file's path or a DataFrame, not {type(source).__name__}")
-    file = File(source, encoding)
+    file, report = File(source, encoding), Report()
     if binary.is_matlab(file):
         return open_frame(binary.read_matlab(file, sheet), numbers)
     if file.head.startswith(b"PK\x03\x04"):
-        file = File(source, None, data=binary.read_workbook(file, sheet))
+        file = File(source, None, data=binary.read_workbook(file, sheet, wanted, report))
     elif sheet is not None:
         raise FileError(None, "only a workbook or a .mat file has sheets", "name none")
     elif file.head.startswith(b"PAR1") and 0 in file.head:
         return open_frame(binary.read_parquet(file), numbers)
-    return open_delimited(file, wanted, numbers)
+    return open_delimited(file, wanted, numbers, report)

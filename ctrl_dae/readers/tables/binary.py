@@ -3,16 +3,17 @@
 import csv
 import io
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from ..._checks import listing
-from ..problems import FileError, need, parsing, within
+from ..problems import FileError, Report, need, parsing, within
 from ..text import MAX_LINES, MAX_SIZE, File
-from .table import MAX_COLUMNS, MAX_VALUES
+from .table import MAX_COLUMNS, MAX_VALUES, matches
 
 #: Limits on a workbook's unpacked bytes and on a sheet's cells, which are far slower than text.
 MAX_WORKBOOK, MAX_CELLS = 5 * 10**8, 2 * 10**7
@@ -31,7 +32,7 @@ def read_parquet(file: File) -> Any:
         return table.read().to_pandas()
 
 
-def read_workbook(file: File, sheet: str | None) -> bytes:
+def read_workbook(file: File, sheet: str | None, wanted: Sequence[str], report: Report) -> bytes:
     """Return a sheet as delimited text, so that its titles and footers are told in the same way."""
     import pandas as pd
 
@@ -40,16 +41,28 @@ def read_workbook(file: File, sheet: str | None) -> bytes:
     with parsing(".xlsx"), file.open() as stream, pd.ExcelFile(stream, "openpyxl") as book:
         pages = {page.title: page for page in book.book.worksheets}
         _check_sheet(sheet, list(pages), "sheet")
-        page = pages[sheet] if sheet else max(pages.values(), key=lambda page: page.max_row or 0)
-        page.reset_dimensions()  # some programs state them wrongly
+        for page in pages.values():
+            page.reset_dimensions()  # some programs state them wrongly
+        if sheet is None:
+            sheet = max(pages, key=lambda title: _promise(pages[title], wanted))
+            if len(pages) > 1:
+                report.note(f"of its {len(pages)} sheets, {sheet!r} was read")
         rows, width = [], 0
-        for row in page.iter_rows(values_only=True):
+        for row in pages[sheet].iter_rows(values_only=True):
             rows.append(row)
             within((width := max(width, len(row), 1)) * len(rows), MAX_CELLS, "cells")
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerows([*row, *[None] * (width - len(row))] for row in rows)
     return text.getvalue().encode()
+
+
+def _promise(page: Any, wanted: Sequence[str]) -> tuple[int, int]:
+    """Rank a sheet by the wanted names in its first rows, and then by the rows with numbers."""
+    rows = list(islice(page.iter_rows(values_only=True), 100))
+    texts = [cell for row in rows for cell in row if isinstance(cell, str)]
+    numeric = sum(any(isinstance(cell, int | float) for cell in row) for row in rows)
+    return sum(bool(matches(texts, name)) for name in wanted), numeric
 
 
 def _check_workbook(file: File) -> None:

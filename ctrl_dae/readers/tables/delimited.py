@@ -24,7 +24,7 @@ _BLANKS = sorted({f(word) for word in BLANKS for f in (str, str.upper, str.title
 _STAMP = "S48"  # holds any stamp, and is much quicker than Python's strings
 
 
-def open_delimited(file: File, wanted: Sequence[str], numbers: Numbers) -> Table:
+def open_delimited(file: File, wanted: Sequence[str], numbers: Numbers, report: Report) -> Table:
     """Find the table in a text file, whose header should hold the names that are `wanted`."""
     file.check()
     layout = find_layout(_first_lines(file), wanted, numbers.given)
@@ -33,7 +33,6 @@ def open_delimited(file: File, wanted: Sequence[str], numbers: Numbers) -> Table
     rows = [cells for cells in layout.rows.values() if len(cells) >= shape.width]
     sample = [(cells + [""] * stop)[first:stop] for cells in rows]
     units = [x for k, x in layout.above.items() if names and x != names and k >= layout.header - 1]
-    report = Report()
     lost = [k for k, cells in layout.above.items() if k < layout.header and shape.is_typical(cells)]
     report.skip(lost, "skipped {}, above the header")
     return Delimited(names, units, [*layout.above.values()], sample, numbers, report, file, layout)

@@ -29,7 +29,8 @@ def clock_at(table: Table, k: int, unit: str | None = None) -> Clock:
     packed = not (unit or stated) and _are_packed_dates(table.name(k), cells)
     dated = packed or sum(map(is_number, cells)) < len(cells) / 2
     basis = "as given" if unit else "by the header"
-    return Clock(table.name(k), _with_neighbours(table, k), dated, unit or stated, basis)
+    header = " ".join([table.name(k), *_below_name(table, k)])
+    return Clock(table.name(k), header, _with_neighbours(table, k), dated, unit or stated, basis)
 
 
 def choose_clock(table: Table, taken: Sequence[int], unit: str | None) -> Clock | None:
@@ -131,8 +132,12 @@ def _starts_like_time(column: _Candidate) -> bool:
     return column.advance == 2 and 0 <= column.stamps[0] < 1.5 * column.step
 
 
+def _below_name(table: Table, k: int) -> list[str]:
+    return [row[k] for row in table.units if k < len(row)]
+
+
 def _header_unit(table: Table, k: int) -> str | None:
-    return names.stated_unit(table.name(k), (row[k] for row in table.units if k < len(row)))
+    return names.stated_unit(table.name(k), _below_name(table, k))
 
 
 def _are_packed_dates(name: str, cells: list[str]) -> bool:

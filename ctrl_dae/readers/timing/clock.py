@@ -26,6 +26,7 @@ class Clock:
     """The columns that hold the time, and what is known of it. `read` fills in the rest."""
 
     name: str
+    header: str  # the name, with the header's other cells for the column
     columns: list[int]  # a date and a clock may lie side by side
     dated: bool  # whether the stamps are dates or clock times, rather than numbers
     unit: str | None
@@ -109,7 +110,7 @@ class Clock:
         """Return the unit of numeric stamps, which they may reveal or contradict."""
         stamps = rows.stamps if rows.filled.all() else rows.stamps[rows.filled]
         if not self.unit:
-            self.unit, self.basis, doubt = guess_unit(self.name, stamps, rows.lines[0])
+            self.unit, self.basis, doubt = guess_unit(self.header, stamps, rows.lines[0])
             if doubt:
                 report.note(f"{doubt} (the time is {self}); if that is wrong, state the time unit")
         elif self.unit == "s" and self.basis != "as given" and unix_unit(stamps) not in ("s", None):

@@ -124,7 +124,9 @@ def _are_days(name: str, stamps: Array, step: float) -> bool:
         return False
     if names_date(name) or 0 < period < 1 or _near(period, [*_PERIODS, 3600], 0.01):
         return True
-    hours = _HOURS + _HOURS_OR_SECONDS if "stamp" in name.lower() else _HOURS
+    # Seconds since midnight are likelier if they start on a whole minute, or give far-off dates.
+    likely = _between((40_000, 50_000), stamps) and stamps[0] % 60 != 0
+    hours = _HOURS + _HOURS_OR_SECONDS if likely else _HOURS
     return _between(_RECENT, stamps) and _near(period / 3600, hours, 1e-3)
 
 
