@@ -161,6 +161,8 @@ def test_counters_that_start_again(read, name, period, step):
         ("timestep,time", "{k},{t}", "time"),
         ("loop_time,t", "{wobble},{t}", "t"),
         ("T,time", "{k}.5,{t}", "time"),
+        ("x,T1", "{t},{wobble}", "x"),
+        ("x,clock", "{t},{wobble}", "x"),
         ("x,depth_min", "{t},{k}", "x"),
         ("start_time,elapsed", "2024-05-06 10:00:00,{t}", "elapsed"),
         ("id,changed", "{k},2024-05-06 10:00:{t:05.2f}", "changed"),

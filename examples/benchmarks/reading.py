@@ -6,6 +6,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ def logs(rows: int) -> dict[str, Callable[[], tuple[pd.DataFrame, dict[str, str]
     table = pd.DataFrame(random.normal(size=(rows, 5)).round(4), columns=STATES + INPUTS)
     table.insert(0, "time", np.arange(rows) / 100)
     gaps = table.assign(a=table.a.mask(random.random(rows) < 0.05))[random.random(rows) > 0.01]
-    jitter = (table.time + random.uniform(0, 0.002, rows)).round(5)
+    jitter = (table.time + random.uniform(-0.004, 0.004, rows)).round(5)
 
     def dates(dotted: bool) -> pd.Series:
         stamps = np.datetime64("2024-03-04T00:00:00") + np.arange(rows)
@@ -32,7 +33,8 @@ def logs(rows: int) -> dict[str, Callable[[], tuple[pd.DataFrame, dict[str, str]
     return {
         "plain": lambda: (table, {}),
         "empty cells and skipped rows": lambda: (gaps, {}),
-        "jitter and gaps": lambda: (gaps.assign(time=jitter), {}),
+        "a word for a missing value": lambda: (gaps.astype(object).fillna("unavailable"), {}),
+        "a host's jitter and gaps": lambda: (gaps.assign(time=jitter), {}),
         "ISO dates and gaps": lambda: (gaps.assign(time=dates(False)), {}),
         "dotted dates, decimal commas": lambda: (
             table.assign(time=dates(True)),
@@ -41,27 +43,31 @@ def logs(rows: int) -> dict[str, Callable[[], tuple[pd.DataFrame, dict[str, str]
     }
 
 
-def cost(read: Callable[[], object]) -> tuple[float, float]:
-    """Return the least CPU time of three runs, and the peak of the memory that Python traces."""
-    times = []
-    for _ in range(3):
-        start = time.process_time()
-        read()
-        times.append(time.process_time() - start)
+def cpu_time(read: Callable[[], object]) -> float:
+    """Return the CPU time of one run."""
+    start = time.process_time()
+    read()
+    return time.process_time() - start
+
+
+def memory(read: Callable[[], object]) -> float:
+    """Return the peak of the memory that Python traces."""
     tracemalloc.start()
     result = read()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     if isinstance(result, pd.DataFrame):  # Arrow's strings are not traced
         peak = max(peak, result.memory_usage(deep=True).sum())
-    return min(times), peak
+    return peak
 
 
-def compare(path: Path, options: dict[str, str]) -> str:
-    """Return the table's cells for one file."""
-    base_time, base_peak = cost(lambda: pd.read_csv(path, **options))
-    seconds, peak = cost(lambda: dae.read_log(path, states=STATES, inputs=INPUTS))
-    return f"{seconds:.3f} | {seconds / base_time:.1f} | {peak / 1e6:.0f} | {peak / base_peak:.1f}"
+def compare(path: Path, options: dict[str, str], repeats: int) -> str:
+    """Return the table's cells for one file, from the best of runs that take turns."""
+    ours = partial(dae.read_log, path, states=STATES, inputs=INPUTS)
+    theirs = partial(pd.read_csv, path, **options)
+    seconds, base = np.min([(cpu_time(ours), cpu_time(theirs)) for _ in range(repeats)], axis=0)
+    peak = memory(ours)
+    return f"{seconds:.3f} | {seconds / base:.1f} | {peak / 1e6:.0f} | {peak / memory(theirs):.1f}"
 
 
 def main() -> None:
@@ -77,7 +83,8 @@ def main() -> None:
             for kind, make in logs(rows).items():
                 table, options = make()
                 table.to_csv(path, index=False, **options)
-                print(f"| {kind} | {rows:,} | {compare(path, options)} |", flush=True)
+                cells = compare(path, options, repeats=3 if rows > 200_000 else 10)
+                print(f"| {kind} | {rows:,} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -11,9 +11,8 @@ from ..problems import FileError, Report, within
 from ..text import NEWLINE, QUOTE, codes, split
 from .layout import Layout, is_blank, is_comment
 from .quotes import unpaired_quotes
+from .table import MAX_STRAYS
 
-#: The most lines that may be neither rows nor blank, beyond one for each row.
-MAX_STRAYS = 100_000
 Mask = NDArray[np.bool_]
 Places = NDArray[Any]
 

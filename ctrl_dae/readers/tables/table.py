@@ -17,6 +17,8 @@ from ..problems import FileError, Report, shorten, within
 
 #: Limits on a table's columns, and on the values that are taken from it.
 MAX_COLUMNS, MAX_VALUES = 20_000, 10**8
+#: The most lines that may be neither rows nor blank, beyond one for each row.
+MAX_STRAYS = 100_000
 Column = str | int
 Part = tuple[NDArray[Any], dict[int, NDArray[Any]]]  # the rows' lines, and their cells by column
 
@@ -119,7 +121,8 @@ class Table(ABC):
     def _readings(self, chosen: Sequence[int], rows: NDArray[Any], cells: dict[int, Any]) -> Array:
         """Convert the chosen columns. Words that fill several of them at once are a message."""
         values = np.array([self.numbers.read(cells[k], rows, self.name(k)) for k in chosen])
-        for r in np.flatnonzero(np.isinf(values).any(axis=0)):
+        for count, r in enumerate(np.flatnonzero(np.isinf(values).any(axis=0))):
+            within(count, MAX_STRAYS, "lines that are not rows of its table", "remove them")
             texts = [str(cells[k][r]).strip() for k in chosen]
             if len(texts) < 2 or not all(re.search(r"(?<![\d.] )\b[^\W\d]{4}", x) for x in texts):
                 c = np.isinf(values[:, r]).argmax()

@@ -7,6 +7,7 @@ for a steady sensor whose rows a host stamps late or early, so those are counted
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -193,21 +194,30 @@ def _count_losses(stamps: Array) -> Array | None:
     Jitter passes, while a lost sample makes all later rows late. So the lateness is a noisy
     staircase, which rises by one for each lost sample. It and the rate are refined in turn.
     """
-    index, lost, lag = np.arange(len(stamps), dtype=float), np.zeros(len(stamps)), _WINDOW // 2
+    lost, lag = np.zeros(len(stamps)), _WINDOW // 2
     for _ in range(4):
-        samples = index + lost
-        dt = typical((stamps[lag:] - stamps[:-lag]) / (samples[lag:] - samples[:-lag]))
-        late = stamps / dt - index
-        # The fraction of a sample by which rows are late, as an angle, is the clocks' drift.
-        level = ndimage.median_filter(late - lost, _WINDOW, mode="mirror")
-        phase = ndimage.uniform_filter1d(np.exp(2j * np.pi * level), 6 * _WINDOW)
-        late -= np.unwrap(np.angle(phase)) / (2 * np.pi)
+        dt = typical((stamps[lag:] - stamps[:-lag]) / (lag + lost[lag:] - lost[:-lag]))
+        late = stamps / dt - np.arange(len(stamps))
+        drift, clarity = _drift(late - lost)
+        late -= drift
         lost, lag = _staircase(late), min(2 * lag, len(stamps) // 3)
     count = 1 + np.diff(lost)
-    steady = np.mean(np.abs(late - lost) < 0.5) > 0.7 and np.abs(phase).mean() > 0.5
+    steady = np.mean(np.abs(late - lost) < 0.5) > 0.7 and clarity > 0.5
     if steady and np.mean(count > 1) < 0.1 and np.mean(count < 1) < 0.001:
         return np.maximum(count, 1)  # the host's clock may be set back a little
     return None
+
+
+def _drift(late: Array) -> tuple[Array, float]:
+    """Return the drift between the sensor's clock and the host's, and its clarity from 0 to 1.
+
+    It is the fraction of a sample by which rows are late, which is averaged as an angle.
+    """
+    middles = np.arange(_WINDOW // 2, len(late) - _WINDOW // 2, _WINDOW // 3)
+    level = np.sort(sliding_window_view(late, _WINDOW)[:: _WINDOW // 3])[:, _WINDOW // 2]
+    phase = ndimage.uniform_filter1d(np.exp(2j * np.pi * level), 18)
+    drift = np.unwrap(np.angle(phase)) / (2 * np.pi)
+    return np.interp(np.arange(len(late)), middles, drift), float(np.abs(phase).mean())
 
 
 def _staircase(late: Array) -> Array:

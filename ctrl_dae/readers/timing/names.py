@@ -23,10 +23,13 @@ _SPELLINGS = re.compile("|".join(f"(?P<{symbol}>{x})" for symbol, (_, x) in _UNI
 #: Clock times that lack their colons, with the factor that turns each kind into the first.
 PACKED = {"hhmmss": 1, "hhmm": 100, "hhmmssmmm": 1e-3}
 _TIME = re.compile(
-    r"times?|tout|date|datetime|stamps?|elapsed|epoch|clock|unix|utc|zeit|datum|temps|tiempo|tempo|tijd"
-    r"|tid|czas|[cč]as|aika|fecha|время|时间|時間|時刻"
+    r"times?|date|datetime|stamps?|elapsed|utc|zeit|datum|tiempo|tijd|czas|čas|aika|fecha|время"
+    r"|时间|時間|時刻"
 )
-_COMPOUND = re.compile(r"\w+(time|(?<!up)date|stamp|zeit)s?|since")  # as in "uptime"
+#: Words that may mean something else, as "temps" does, and compounds such as "uptime".
+_PERHAPS_TIME = re.compile(
+    r"epoch|clock|unix|since|temps|tempo|tid|tout|\w+(time|(?<!up)date|stamp|zeit)s?"
+)
 _COUNTER = re.compile(
     r"[ikn]|no|nr|num(ber)?|id|idx|index|unnamed|row|line|sample|step|count(er)?|frame|record"
     r"|seq(uence)?|scan|iter(ation)?"
@@ -51,17 +54,18 @@ def _symbol(word: str) -> str | None:
 
 def is_only_time(name: str) -> bool:
     """Say whether a name means the time and nothing else: "t (s)" does, but not "loop time"."""
-    words = [word for word in _words(name) if not _symbol(word) and word != "in"]
-    return bool(words) and name != "T" and all(w == "t" or _TIME.fullmatch(w) for w in words)
+    words = [word for word in _words(name) if not _symbol(word)]
+    letter = words == ["t"] and bool(re.match(r"t(?!_?\d)", name))  # "T" and "t1" are temperatures
+    return letter or (bool(words) and all(map(_TIME.fullmatch, words)))
 
 
 def names_time(name: str) -> bool:
     """Say whether a name holds a word for time, or is just "t" or a unit, as "millis" is."""
     words = _words(name)
-    if any(_TIME.fullmatch(word) or _COMPOUND.fullmatch(word) for word in words):
+    if any(_TIME.fullmatch(word) or _PERHAPS_TIME.fullmatch(word) for word in words):
         return True
-    terse = bool(words) and all(_symbol(word) or word in ("t", "ts", "in") for word in words)
-    return terse and (words[0] in ("t", "ts", "ms", "us") or len(words[0]) > 2)
+    terse = re.fullmatch(r"\D+", name) and all(_symbol(w) or w in ("t", "ts") for w in words)
+    return bool(terse and words) and (words[0] in ("t", "ts", "ms", "us") or len(words[0]) > 2)
 
 
 def names_date(name: str) -> bool:

@@ -110,7 +110,7 @@ def _off_the_grid(rows: Rows) -> NDArray[Any]:
     jitter = error.max(where=among & (error < 0.5), initial=0)
     first, last = rows.filled.argmax(), len(blank) - 1 - rows.filled[::-1].argmax()
     apart = max(steps[:first].max(initial=0), steps[last:].max(initial=0)) > 1.5  # at either end
-    if apart or error.max(where=~among, initial=0) >= min(2 * jitter + 0.05, 0.45):
+    if apart or error.max(where=~among, initial=0) >= min(2 * jitter + 0.1, 0.45):
         return blank
     return np.zeros_like(blank)
 
@@ -127,7 +127,7 @@ def _events(rows: Rows) -> NDArray[Any]:
 
 def _evenly_spaced(stamps: Array) -> bool:
     steps = np.diff(stamps)
-    return bool(np.ptp(steps) < 0.1 * steps.mean())
+    return bool(np.ptp(steps) < 0.5 * steps.mean())
 
 
 def _take_turns(rows: Rows) -> bool:

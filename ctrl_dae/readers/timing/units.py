@@ -15,6 +15,8 @@ _UNIX = {"s": (9.4e8, 4.1e9), "ms": (3e11, 4.1e12), "us": (3e14, 4.1e15), "ns": 
 _NO_FIXED_LENGTH = re.compile(r"\b(year|yr|month|tick|cycle|frame|sample|count)s?\b", re.I)
 #: Today's day numbers: of spreadsheets and as modified Julian dates, of MATLAB, of astronomers.
 _DAY_NUMBERS = ((2e4, 8e4), (730_000, 750_000), (2_451_000, 2_470_000))
+#: The steps of a quick loop's counter of microseconds, which soon looks like Unix time.
+_MICROSECONDS = [1e3, 1250, 2e3, 2500, 4e3, 5e3, 8e3, 1e4, 2e4, 2.5e4, 4e4, 5e4, 1e5, 2e5, 5e5, 1e6]
 #: A spreadsheet's day numbers from 2000 to 2050.
 _RECENT = (36_500, 55_000)
 #: Customary seconds between the rows of a dated log.
@@ -55,7 +57,7 @@ def guess_unit(name: str, stamps: Array, row: int) -> Guess:
         cause = "the dates are numbers of no known form"
         raise FileError(row, cause, "write them as year-month-day", time_unit="if they count time")
     period = step * SECONDS[unix or "s"]
-    tolerable = _is_customary(period) or (unix == "s" and period % 60 == 0)
+    tolerable = _is_customary(period) or (unix == "s" and not _near(period, _MICROSECONDS, 0.005))
     if low >= 1e6 and period >= 1000 and not tolerable:
         raise refuse(f"the stamps are {step:g} apart, in no stated unit", "'ns', 'us', 'ms' or 's'")
     return Guess(unix or "s", "Unix time" if unix else "assumed", _doubt(name, stamps, period))
@@ -112,7 +114,8 @@ def _packed_clock(stamps: Array) -> str | None:
 def _may_be_whole_minutes(stamps: Array, step: float) -> bool:
     """Say whether stamps go as 101500, 101600, … do, without reaching an hour that would tell."""
     late = stamps.min() >= max(10_000, 10 * step)
-    return bool(late and step % 100 == 0 < step and not np.isnan(unpack(stamps, "hhmmss")).any())
+    minutes = step % 100 == 0 and not _is_customary(step)
+    return bool(late and minutes and not np.isnan(unpack(stamps, "hhmmss")).any())
 
 
 def _are_days(name: str, stamps: Array, step: float) -> bool:
