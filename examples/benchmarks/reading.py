@@ -14,13 +14,11 @@ import pandas as pd
 
 import ctrl_dae as dae
 
-STATES, INPUTS = ["a", "b", "c", "d"], ["u"]
-
 
 def logs(rows: int) -> dict[str, Callable[[], tuple[pd.DataFrame, dict[str, str]]]]:
     """Return for each kind of log a function that gives its table and pandas' options for it."""
     random = np.random.default_rng(0)
-    table = pd.DataFrame(random.normal(size=(rows, 5)).round(4), columns=STATES + INPUTS)
+    table = pd.DataFrame(random.normal(size=(rows, 5)).round(4), columns=[*"abcdu"])
     table.insert(0, "time", np.arange(rows) / 100)
     gaps = table.assign(a=table.a.mask(random.random(rows) < 0.05))[random.random(rows) > 0.01]
     jitter = (table.time + random.uniform(-0.004, 0.004, rows)).round(5)
@@ -33,6 +31,7 @@ def logs(rows: int) -> dict[str, Callable[[], tuple[pd.DataFrame, dict[str, str]
     return {
         "plain": lambda: (table, {}),
         "empty cells and skipped rows": lambda: (gaps, {}),
+        "the same, three columns": lambda: (gaps[["time", "a", "b"]], {}),
         "a word for a missing value": lambda: (gaps.astype(object).fillna("unavailable"), {}),
         "a host's jitter and gaps": lambda: (gaps.assign(time=jitter), {}),
         "ISO dates and gaps": lambda: (gaps.assign(time=dates(False)), {}),
@@ -61,9 +60,9 @@ def memory(read: Callable[[], object]) -> float:
     return peak
 
 
-def compare(path: Path, options: dict[str, str], repeats: int) -> str:
+def compare(path: Path, names: list[str], options: dict[str, str], repeats: int) -> str:
     """Return the table's cells for one file, from the best of runs that take turns."""
-    ours = partial(dae.read_log, path, states=STATES, inputs=INPUTS)
+    ours = partial(dae.read_log, path, states=names[:-1], inputs=names[-1:])
     theirs = partial(pd.read_csv, path, **options)
     seconds, base = np.min([(cpu_time(ours), cpu_time(theirs)) for _ in range(repeats)], axis=0)
     peak = memory(ours)
@@ -83,7 +82,7 @@ def main() -> None:
             for kind, make in logs(rows).items():
                 table, options = make()
                 table.to_csv(path, index=False, **options)
-                cells = compare(path, options, repeats=3 if rows > 200_000 else 10)
+                cells = compare(path, list(table)[1:], options, repeats=3 if rows > 200_000 else 10)
                 print(f"| {kind} | {rows:,} | {cells} |", flush=True)
 
 

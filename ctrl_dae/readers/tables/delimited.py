@@ -11,7 +11,7 @@ import numpy as np
 
 from ..cells import BLANKS, Numbers
 from ..problems import FileError, Report, parsing
-from ..text import File, plain
+from ..text import QUOTE, File, plain
 from .layout import Layout, Line, find_layout, is_blank, is_comment
 from .quotes import join_quoted
 from .sieve import Sieve
@@ -20,6 +20,7 @@ from .table import Part, Table
 #: How many lines of numbers are examined to tell the layout, and the most lines and bytes in all.
 SAMPLE, _MOST_LINES, _MOST_BYTES = 400, 20_000, 4 * 10**6
 _NUMERIC = re.compile(r"^\W?\d|\d[^,;\t|]{0,9}[,;\t| ]+\W?\d")
+_PADDED = re.compile(rb"[\n,;|\t] ")
 _BLANKS = sorted({f(word) for word in BLANKS for f in (str, str.upper, str.title)} | {"NaN", "NaT"})
 _STAMP = "S48"  # holds any stamp, and is much quicker than Python's strings
 
@@ -93,8 +94,8 @@ class Delimited(Table):
         import pandas as pd
 
         delimiter = self.layout.delimiter
-        options = {"sep": r"\s+" if delimiter == " " else delimiter, "skipinitialspace": True}
-        options |= {"skip_blank_lines": False, "index_col": False, "keep_default_na": False}
+        options = {"sep": r"\s+" if delimiter == " " else delimiter, "index_col": False}
+        options |= {"skip_blank_lines": False, "keep_default_na": False, "low_memory": False}
         old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
         if old and max(map(len, cells)) > 15:  # its quick parser may round the 16th digit wrongly
             options["float_precision"] = "round_trip"
@@ -115,7 +116,7 @@ class Delimited(Table):
                 dtype={str(k): kind for k, kind in types.items()} or None,
                 na_values=[*_BLANKS, *self.numbers.missing, *islice(self.numbers.words, 100)],
                 decimal=self.numbers.decimal,
-                low_memory=False,
+                skipinitialspace=QUOTE in block or bool(_PADDED.search(block, 0, 4096)),  # slow
                 **options,
             )
         cells = {int(name): column.to_numpy() for name, column in frame.items()}

@@ -22,6 +22,9 @@ def _any_of(characters: bytes) -> Mask:
     return np.isin(np.arange(256), codes(characters))
 
 
+_COMMENT = _any_of(b"#%/")
+
+
 class Sieve:
     """Passes plain rows by the thousand, in arrays, and judges the other lines one by one.
 
@@ -70,14 +73,14 @@ class Sieve:
         """Return where each line starts and ends, if it is a plain row, and if it is blank."""
         text, spaced = codes(block), self.layout.delimiter == " "
         closes, stray = self._cell_ends(block)
-        last = np.flatnonzero(text[closes] == NEWLINE)  # each line's last cell
+        last = np.flatnonzero(text.take(closes) == NEWLINE)  # each line's last cell
         ends, cells = closes[last], np.diff(last, prepend=-1)
         starts = np.append(0, ends[:-1] + 1)
         key = first = self._past_padding(text, starts)
         if self.key:
             before_key = closes[np.minimum(last - cells + self.key, last)]
             key = self._past_padding(text, np.minimum(before_key + 1, ends))
-        plain = self.initials[text[key]]
+        plain = self.initials.take(text.take(key))
         if not plain.all():  # a gap in the key will do, on a line that holds other numbers
             lowered = text.take(key[:, None] + [0, 1, 2], mode="clip") | 32
             gap = (lowered.view("S3")[:, 0] == b"nan") | (text[key] == ord(self.layout.delimiter))
@@ -85,7 +88,7 @@ class Sieve:
         blank = ends - starts < (1 if spaced else cells)
         if spaced:
             cells -= text[ends - 1] <= ord(" ")  # trailing space starts no cell
-        plain &= (self.fewest <= cells) & (cells <= self.most) & ~_any_of(b"#%/")[text[first]]
+        plain &= (self.fewest <= cells) & (cells <= self.most) & ~_COMMENT.take(text.take(first))
         plain[stray] = False
         return starts, ends, plain, blank
 
@@ -106,11 +109,10 @@ class Sieve:
         return np.flatnonzero(breaks | newline), stray
 
     def _past_padding(self, text: NDArray[Any], at: Places) -> Places:
-        at = at.copy()
         for _ in range(40):
-            if not (padded := self.padding[text[at]]).any():
+            if not (padded := self.padding.take(text.take(at))).any():
                 break
-            at += padded
+            at = at + padded
         return at
 
     def _judge(self, line: str, row: int) -> str | None:

@@ -139,7 +139,7 @@ def _restarts(seconds: Array, period: float) -> NDArray[Any]:
     """Return the rows where time stalls or falls, and one more period would put it about right."""
     at = np.flatnonzero(seconds[1:] <= seconds[:-1]) + 1
     steps = np.diff(seconds[:2000])
-    if np.sum(steps > 0) <= np.sum(steps < 0):
+    if not len(at) or np.sum(steps > 0) <= np.sum(steps < 0):
         return at[:0]
     usual, step = np.median(steps[steps > 0]), seconds[at] - seconds[at - 1] + period
     return at[(0.5 * usual < step) & (step < 1.5 * usual + period / 60) & (usual < 1.5 * period)]

@@ -102,11 +102,12 @@ def uneven(stamps: Array) -> float:
 
 def _packed_clock(stamps: Array) -> str | None:
     """Return the form of clock time that evens the steps out, as when 101600 follows 101559."""
-    some = stamps[:: len(stamps) // 2000 | 1]
+    longest = np.abs(np.diff(stamps)).max()
     for form in ("hhmmss", "hhmmssmmm"):
-        if not np.isnan(unpack(some, form)).any():
-            seconds = np.unwrap(unpack(stamps, form), period=DAY)
-            if not np.isnan(seconds).any() and uneven(seconds) < uneven(stamps):
+        if longest * PACKED[form] >= 40 and stamps.max() * PACKED[form] < 240_000:
+            seconds = unpack(stamps, form)
+            valid = not np.isnan(seconds).any()
+            if valid and uneven(np.unwrap(seconds, period=DAY)) < uneven(stamps):
                 return form
     return None
 
