@@ -122,6 +122,16 @@ def test_weight_names_a_column(read):
         read(content, "rig", weight="price")
 
 
+def test_nodes_may_be_named_like_a_header(read):
+    assert hops(read("0 tx\ntx rx\n")) == {"tx": 1, "rx": 2}
+    assert hops(read("tx rx\nrx b\n", "tx")) == {"rx": 1, "b": 2}
+    assert hops(read("source,target\nsource,a\n", "source")) == {"a": 1}
+
+
+def test_a_blank_corner_alone_makes_no_labels(read):
+    assert hops(read(",1,0,0\n1,,1,0\n0,1,,1\n0,0,1,\n")) == {"1": 1, "2": 2, "3": 3}
+
+
 def test_a_line_of_counts_is_no_edge(read):
     with pytest.warns(UserWarning, match="row 1 was taken for the numbers of nodes and edges"):
         assert read("4 3\n1 2\n2 3\n2 4\n", 1).adjacency.nnz == 2

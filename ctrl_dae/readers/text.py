@@ -74,7 +74,8 @@ class File:
             within(line + (first if first >= 0 else len(chunk)), longest, "bytes in a line")
             line = len(chunk) - last - 1 + (line if last < 0 else 0)
             within(size := size + len(chunk), self._limit, "bytes after decompression")
-            within(lines := lines + np.count_nonzero(codes(chunk) == end[0]), MAX_LINES, "lines")
+            lines += int(np.count_nonzero(codes(chunk) == end[0]))
+            within(lines, MAX_LINES, "lines")
         self._size = size
 
     def blocks(self, large: bool = False) -> Iterator[bytes]:

@@ -64,17 +64,22 @@ def _header(rows: Rows, source: str) -> tuple[int, list[str]]:
     """Return the line of the header and its names, or 0 and none."""
     top = list(islice(rows.items(), 10))
     for k, cells in top:
-        if _ends(cells):
+        if _ends(cells) and (source not in cells or source in _nodes_below(rows, k)):
             return k, cells
+        if source in cells[:2] and len(cells) == len(rows[max(rows)]) and all(cells[:2]):
+            break  # the edges have begun, and "tx rx" would be one of them
     # Other names are told from nodes by coming only once, above numbers.
     for (k, cells), (_, below) in pairwise(top):
         if any(map(is_number, cells)):
             break
-        if len(cells) == len(below) > 1 and any(map(is_number, below)) and source not in cells[:2]:
-            later = (cell for j, row in rows.items() if j > k for cell in row[:2])
-            if all(cells[:2]) and {*cells[:2]}.isdisjoint(later):
-                return k, cells
+        above_numbers = len(cells) == len(below) > 1 and any(map(is_number, below))
+        if above_numbers and {*cells[:2]}.isdisjoint({"", source, *_nodes_below(rows, k)}):
+            return k, cells
     return 0, []
+
+
+def _nodes_below(rows: Rows, line: int) -> set[str]:
+    return {cell for k, cells in rows.items() if k > line for cell in cells[:2]}
 
 
 def _counts_the_rest(rows: Rows, source: str) -> bool:

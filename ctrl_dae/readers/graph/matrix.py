@@ -21,11 +21,8 @@ def read_matrix(rows: Rows, notes: list[str]) -> nx.Graph | None:
 
     table = _trimmed(list(rows.values()))
     labels, cells = _labelled(table)
-    if len(labels) < 2 or any(len(row) != len(labels) for row in cells):
+    if (weights := _square(cells, len(labels))) is None:
         return None
-    if not all(x in _NO_LINK or is_number(x) for x in {x for row in cells for x in row}):
-        return None
-    weights = [[0.0 if x in _NO_LINK else to_float(x) for x in row] for row in cells]
     if len(table[-1]) == len(labels) <= 3 and _is_edge_list(weights):
         return None
     if cells is table and len(table) == 3 and _could_be_edges(weights):
@@ -36,6 +33,15 @@ def read_matrix(rows: Rows, notes: list[str]) -> nx.Graph | None:
     for u, row in zip(labels, weights, strict=True):
         graph.add_weighted_edges_from((u, v, x) for v, x in zip(labels, row, strict=True) if x)
     return graph
+
+
+def _square(cells: Cells, size: int) -> list[list[float]] | None:
+    """Return the cells as weights, if they are numbers that fill a square of this size."""
+    if size < 2 or any(len(row) != size for row in cells):
+        return None
+    if not all(x in _NO_LINK or is_number(x) for x in set().union(*cells)):
+        return None
+    return [[0.0 if x in _NO_LINK else to_float(x) for x in row] for row in cells]
 
 
 def _trimmed(table: Cells) -> Cells:

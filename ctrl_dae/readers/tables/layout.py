@@ -82,18 +82,19 @@ def find_layout(lines: list[Line], wanted: Sequence[str], decimal: str | None) -
     body = {k: line for k, line in lines if not is_comment(line)}
     later = _later_lines(list(body.values()))
     delimiter, arrow = _delimiters(later, decimal)
-    shape = _shape([split(line.replace(arrow or "\n", delimiter), delimiter) for line in later])
-    texts = {k: line.replace(arrow or "\n", delimiter) for k, line in lines}
-    rows = {k: split(texts[k], delimiter) for k in body}
+
+    def bare(line: str) -> str:
+        line = line.lstrip("#%/ ") if is_comment(line) else line  # a header may be commented out
+        return line.replace(arrow, delimiter) if arrow else line
+
+    shape = _shape([split(bare(line), delimiter) for line in later])
+    rows = {k: split(bare(line), delimiter) for k, line in body.items()}
     sure = _first_sure_row(rows, shape, wanted)
-    heads = {
-        k: _names(text if k in rows else text.lstrip("#%/ "), delimiter, shape)
-        for k, text in texts.items()
-        if k < sure and not (k in rows and shape.is_data(rows[k]))
-    }
-    header = _header(heads, rows, shape, wanted)
-    start = next(k for k, cells in rows.items() if k > header.line and shape.is_data(cells))
-    above = {k: heads.get(k) or split(text, delimiter) for k, text in texts.items() if k < start}
+    top = {k: _names(bare(line), delimiter, shape) for k, line in lines if k < sure}
+    data = [k for k in top if k in rows and shape.is_data(rows[k])]
+    header = _header({k: top[k] for k in top if k not in data}, rows, shape, wanted)
+    start = min(k for k in [*data, sure] if k > header.line)
+    above = {k: cells for k, cells in top.items() if k < start}
     table = {k: cells for k, cells in rows.items() if k >= start}
     return Layout(delimiter, arrow, shape, *header, above, table)
 
@@ -174,27 +175,29 @@ def _names(line: str, delimiter: str, shape: Shape) -> list[str]:
 
 def _header(heads: Lines, rows: Lines, shape: Shape, wanted: Sequence[str]) -> _Header:
     """Return the best header among the `heads`, which are the lines that may be one."""
-    data = [cells for k, cells in rows.items() if k not in heads and len(cells) == shape.width]
+    data = [cells for k, cells in rows.items() if k not in heads and len(cells) >= shape.width]
     used = max(c + 1 for c in range(shape.width) if any(cells[c] for cells in data))
-    widest = max(len(cells) for k, cells in rows.items() if k not in heads)
-    candidates, misfit = [], None
-    for k, names in heads.items():
-        if sum(map(bool, names)) < max(used / 2, min(2, used)):
-            continue  # a title
-        below = max([widest, *(len(rows[j]) for j in range(k + 1, k + 4) if j in rows)])
-        if len(names) >= used and all(map(_REMARKS.fullmatch, names[max(below, shape.width) :])):
-            stamped = _STAMP.fullmatch(names[0])  # a serial monitor stamps every line
-            candidates.append(_Header(k, ["time", *names[1:]] if stamped else names))
-        elif len(names) == shape.width - 1 and (header := _one_name_short(k, names, data)):
-            candidates.append(header)
-        elif k in rows and not any(map(is_value, names)):
+    least = max(used / 2, min(2, used))  # a line with fewer names is a title
+    heads = {k: names for k, names in heads.items() if sum(map(bool, names)) >= least}
+    widest = max(map(len, data))
+    fitting = [_fitted(k, names, used, widest, rows) for k, names in heads.items()]
+    fitting += [_one_name_short(k, heads[k], data) for k in heads if len(heads[k]) == used - 1]
+    if candidates := [header for header in fitting if header]:
+        return max(candidates, key=lambda header: _merit(header, header.line in rows, wanted))
+    for k, names in reversed(heads.items()):
+        if k in rows and not any(map(is_value, names)):
             cause = f"the header has {len(names)} names and the rows have {shape.width} fields"
-            misfit = FileError(k, cause, "make them agree")
-    if misfit and not candidates:
-        raise misfit
-    return max(
-        candidates, key=lambda h: _merit(h, h.line in rows, wanted), default=_Header(0, None)
-    )
+            raise FileError(k, cause, "make them agree")
+    return _Header(0, None)
+
+
+def _fitted(k: int, names: list[str], used: int, widest: int, rows: Lines) -> _Header | None:
+    """Return the header if it names the `used` columns, and beyond the rows only remarks."""
+    widest = max([widest, *(len(rows[j]) for j in range(k + 1, k + 4) if j in rows)])
+    if len(names) < used or not all(map(_REMARKS.fullmatch, names[widest:])):
+        return None
+    stamped = _STAMP.fullmatch(names[0])  # a serial monitor stamps every line
+    return _Header(k, ["time", *names[1:]] if stamped else names)
 
 
 def _one_name_short(k: int, names: list[str], data: list[list[str]]) -> _Header | None:

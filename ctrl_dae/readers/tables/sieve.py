@@ -50,7 +50,7 @@ class Sieve:
             return block, np.zeros(len(block), bool)
         starts, ends, kept, blank = self._scan(block)
         kept[: max(self.start - row, 0)] = False
-        self.strays -= np.count_nonzero(kept)
+        self.strays -= int(np.count_nonzero(kept))
         pieces, done = [], 0
         for k in np.flatnonzero(~kept & ~blank).tolist():
             mended = self._judge(block[starts[k] : ends[k]].decode(), row + k)

@@ -87,7 +87,8 @@ class Table(ABC):
 
     def read(self, chosen: Sequence[int], clock: Sequence[int], dated: bool) -> Rows:
         """Read the chosen columns, and those of the clock."""
-        lines, values, times, faults, size = [], [], [], [], 0
+        lines, values, times, size = [], [], [], 0
+        faults: list[FileError] = []
         for rows, cells in self.parts(*((chosen, clock) if dated else ([*chosen, *clock], []))):
             size += len(rows)
             within(size * len(chosen), MAX_VALUES, "values", "choose fewer columns, or split it")

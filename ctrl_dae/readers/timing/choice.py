@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -114,18 +115,21 @@ def _worth_a_look(table: Table) -> Iterator[int]:
 
 def _first_column(table: Table, taken: Sequence[int], unit: str | None) -> _Candidate | None:
     """Return the first column of changing numbers, or the next if that only counts the rows."""
-    rows, found = table.sample[:_GLANCE], []
-    for k in range(table.width):
-        cells = [row[k] for row in rows if is_value(row[k])]
-        if len(cells) > len(rows) / 2 and (len(set(cells)) > 1 or len(rows) == 1):
-            if k in taken or len(found) == 2:
-                break
-            found.append(_Candidate(table, k, unit))
+    changing = (k for k in range(table.width) if _changes(table, k))
+    free = takewhile(lambda k: k not in taken, changing)
+    found = [_Candidate(table, k, unit) for k in islice(free, 2)]
     if found and table.names and not table.names[found[0].column]:  # a DataFrame's index
         return found[-1] if len(found) > 1 or found[0].step != 1 else None
     if len(found) > 1 and found[0].counts and _starts_like_time(found[1]):
         return found[1]
     return found[0] if found else None
+
+
+def _changes(table: Table, k: int) -> bool:
+    """Say whether a column holds values in most rows, and not always the same."""
+    rows = table.sample[:_GLANCE]
+    cells = [row[k] for row in rows if is_value(row[k])]
+    return len(cells) > len(rows) / 2 and (len(set(cells)) > 1 or len(rows) == 1)
 
 
 def _starts_like_time(column: _Candidate) -> bool:

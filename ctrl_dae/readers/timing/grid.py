@@ -194,7 +194,8 @@ def _count_losses(stamps: Array) -> Array | None:
     Jitter passes, while a lost sample makes all later rows late. So the lateness is a noisy
     staircase, which rises by one for each lost sample. It and the rate are refined in turn.
     """
-    lost, lag = np.zeros(len(stamps)), _WINDOW // 2
+    lost: Array = np.zeros(len(stamps))
+    lag = _WINDOW // 2
     for _ in range(4):
         dt = typical((stamps[lag:] - stamps[:-lag]) / (lag + lost[lag:] - lost[:-lag]))
         late = stamps / dt - np.arange(len(stamps))

@@ -1,6 +1,7 @@
 """Tell the unit of numeric stamps from the stamps themselves."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -93,11 +94,11 @@ def unpack(stamps: Array, form: str) -> Array:
     return np.where(valid, 3600 * hours + 60 * minutes + seconds, np.nan)
 
 
-def uneven(stamps: Array) -> float:
+def uneven(stamps: Array) -> int:
     """Count the steps that are not of about the usual size."""
     steps = np.diff(stamps)
     usual = np.median(steps)
-    return np.sum(np.abs(steps - usual) > 0.3 * abs(usual))
+    return int(np.sum(np.abs(steps - usual) > 0.3 * abs(usual)))
 
 
 def _packed_clock(stamps: Array) -> str | None:
@@ -155,5 +156,5 @@ def _between(limits: tuple[float, float], stamps: Array) -> bool:
     return bool(limits[0] < stamps.min() and stamps.max() < limits[1])
 
 
-def _near(value: float, choices: list[float], tolerance: float) -> bool:
+def _near(value: float, choices: Sequence[float], tolerance: float) -> bool:
     return bool(np.isclose(value, choices, rtol=tolerance).any())
