@@ -5,10 +5,11 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 import pytest
+from error_system import error_matrix, papers_law, worst_growth
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import Kronecker, asymmetric_case, digraph, growth, networks
+from reference import Kronecker, asymmetric_case, digraph, networks
 
 import ctrl_dae as dae
 from ctrl_dae.scenarios import GRAPHS, late_error, paper_scenario
@@ -25,20 +26,6 @@ def paper_network(discrete, graph, a=None, cooperative=False):
     return dae.ObserverNetwork(
         graph, model, None if cooperative else s.paper_law(), s.observer_matrix
     )
-
-
-def worst_growth(net, deltas):
-    """The growth of the tracking errors when node i's estimate is off by deltas[i]."""
-    paper, n = Kronecker(net, net.model.A, net.model.B), net.model.nstates
-    estimates = np.zeros(paper.H.shape)
-    for i, delta in enumerate(deltas):
-        estimates[i * n : i * n + n, i * n : i * n + n] = net.model.A + delta
-    M, links = paper.H @ paper.L + estimates @ paper.Am, nx.DiGraph(net.graph.adjacency)
-    rows = [
-        np.add.outer(n * np.array([*c]), range(n)).ravel()
-        for c in nx.strongly_connected_components(links)
-    ]
-    return max(growth(M[np.ix_(part, part)], net.model.dt) for part in rows)
 
 
 def test_coupling_operator_is_the_papers():
@@ -73,8 +60,7 @@ def test_radii(discrete, graph, method, radius):
 )
 def test_a_scalar_ring_has_its_closed_form_radius(method, dt, H, radius):
     """The slowest mode is H + 0.6 (A + a − H)."""
-    law = dae.NormalizedGradientLaw() if dt else dae.LyapunovLaw()
-    net = dae.ObserverNetwork(dae.cyclic_graph(3), dae.SourceModel(0.5, dt=dt), law, H)
+    net = dae.ObserverNetwork(dae.cyclic_graph(3), dae.SourceModel(0.5, dt=dt), papers_law(dt), H)
     assert radius * (1 - 3e-4) <= dae.robust_radius(net, method) <= radius
 
 
@@ -107,6 +93,7 @@ def test_the_ring_is_certified_at_1_5_and_refuted_at_1_7():
         assert np.linalg.norm(certificate.delta_A, 2) <= a
         assert worst_growth(net, [certificate.delta_A] * 4) > 0
         assert "ΔA" in str(certificate).splitlines()[3]
+        assert "graph.outward()" in certificate.reason
 
 
 @pytest.mark.parametrize("discrete", [False, True])
@@ -130,7 +117,7 @@ def test_a_zero_P_does_not_solve_an_unstable_problem(method):
 @settings(max_examples=60)
 @given(st.data(), st.sampled_from([0, 1]), st.booleans(), st.sampled_from(METHODS))
 def test_verdicts_are_sound(data, dt, cooperative, method):
-    law = None if cooperative else dae.NormalizedGradientLaw() if dt else dae.LyapunovLaw()
+    law = None if cooperative else papers_law(dt)
     net = data.draw(networks(dt, law, max_nodes=4))
     certificate, m = dae.certify(net, method), len(net.graph.nodes)
     assert certificate.verify() == (certificate.status != "inconclusive")
@@ -233,3 +220,105 @@ def test_refusals():
         dae.robust_radius(net, "best")
     with pytest.raises(TypeError, match="net must be"):
         dae.certify(net.graph)
+
+
+def test_laws_without_an_observer_are_refused_with_a_remedy():
+    graph, model = dae.path_graph(2), dae.SourceModel(0.5, dt=1, uncertainty={}, process_noise=1)
+    kalman = dae.ObserverNetwork(graph, model, sensors=dae.Sensor(1, noise=1))
+    forecast = dae.ObserverNetwork(graph, dae.SourceModel.unknown(1), dae.ForecastLaw())
+    only_observers = [dae.robust_radius, dae.paper_constants, dae.coupling_operator]
+    only_observers.append(lambda net: dae.design_observer(net.graph, net.model, net.law))
+    for function in only_observers:
+        with pytest.raises(ValueError, match=r"KalmanLaw has no.*causal_limit"):
+            function(kalman)
+    for function in (*only_observers, dae.certify, dae.tracking_bounds):
+        with pytest.raises(ValueError, match=r"ForecastLaw has no.*response\.std"):
+            function(forecast)
+
+
+def test_the_comparison_test_pays_for_a_skewed_norm():
+    A, a = np.array([[0.5, 4], [0, 0.5]]), 0.01
+    net = dae.ObserverNetwork(dae.cyclic_graph(3), dae.SourceModel(A, None, a, dt=1))
+    [witness] = (certificate := dae.certify(net, "comparison")).witness
+    T, v = witness["T"], witness["v"]
+    gain = np.linalg.norm(T @ A @ np.linalg.inv(T), 2) + a * np.linalg.cond(T)
+    assert np.linalg.cond(T) > 2
+    assert certificate.margin == pytest.approx(1 - (gain * net.graph.adjacency @ v / v).max())
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_the_cooperative_lmi_is_about_the_tracking_errors(dt):
+    """With unequal observer matrices, those obey another matrix than the coupling operator."""
+    graph = dae.SensorGraph(digraph([(0, 1, 1), (1, 2, 1), (2, 3, 1), (3, 1, 1)]))
+    H = np.reshape([-0.7, 0.6, 0.1] if dt else [-1, -8, -30], (3, 1, 1))
+    net = dae.ObserverNetwork(graph, dae.SourceModel(0.2, dt=dt), None, H)
+    a = 0.99 * dae.robust_radius(net, "lmi")
+    net = dae.ObserverNetwork(graph, dae.SourceModel(0.2, None, a, dt=dt), None, H)
+    [witness] = dae.certify(net, "lmi").witness
+    P, D, M, W = witness["P"], witness["D"], error_matrix(net), graph.adjacency.toarray()
+    top, side, corner = (M.T @ P @ M - P, P @ M, a * P - D) if dt else (M.T @ P + P @ M, P, -D)
+    block = np.block([[top + a * W.T @ D @ W, a**0.5 * side.T], [a**0.5 * side, corner]])
+    assert np.linalg.eigvalsh(block).max() < 0 < np.linalg.eigvalsh(P).min()
+    assert np.count_nonzero(D) == 3
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("dt", "A", "H"), [(1, [[0, -2], [2, 2]], 0), (0, [[1, 3], [-1, 1]], -1)])
+def test_a_loop_exactly_on_the_boundary_is_neither_certified_nor_refuted(method, dt, A, H):
+    graph = dae.SensorGraph(digraph([(0, 1, 1), (0, 2, 1), (1, 2, 1), (2, 1, 1)]))
+    net = dae.ObserverNetwork(graph, dae.SourceModel(A, None, 0, dt=dt), None, H * np.eye(2))
+    assert worst_growth(net, 0) == pytest.approx(0, abs=1e-14)
+    assert dae.certify(net, method).status == "inconclusive"
+
+
+def test_an_undamped_observer_matrix_is_refused():
+    model = dae.SourceModel(0.5 * np.eye(2), a_bound=0, dt=1)
+    with pytest.raises(ValueError, match="within rounding"):
+        dae.ObserverNetwork(dae.path_graph(3), model, None, [[0, -1], [1, 1]])
+
+
+def test_a_huge_gain_is_not_capped():
+    graph = dae.SensorGraph(digraph([(0, 1, 1), (2, 1, 1e-205), (1, 2, 1)]))
+    certificate = dae.certify(dae.ObserverNetwork(graph, dae.SourceModel(0.0, None, 1e104, dt=1)))
+    assert (certificate.status, certificate.verify()) == ("refuted", True)
+
+
+def test_a_node_that_does_not_decay_in_a_norm_is_not_certified_in_it():
+    m, H = 200, np.zeros((200, 2, 2))
+    H[0, 0, 1] = 5
+    links = [edge for i in range(1, m + 1) for edge in ((0, i, 1), (i, i % m + 1, 0.1))]
+    model = dae.SourceModel(0.5 * np.eye(2), None, 0.1, dt=1)
+    net = dae.ObserverNetwork(dae.SensorGraph(digraph(links)), model, None, H)
+    T = dae.certify(net, "comparison").witness[0]["T"]
+    assert np.linalg.norm(T @ H[0] @ np.linalg.inv(T), 2) < 1
+
+
+@pytest.mark.filterwarnings("error", "ignore:errors can be amplified")
+@pytest.mark.parametrize("shape", [1, np.array([[0, 1], [1, 1]])], ids=["ball", "entries"])
+@pytest.mark.parametrize(("dt", "status"), [(0, "certified"), (1, "refuted")])
+def test_a_bound_of_1e200_is_answered_quietly(dt, status, shape):
+    model = dae.SourceModel([[0, 1], [-1, -0.5]], None, 1e200 * shape, dt=dt)
+    net = dae.ObserverNetwork(dae.cyclic_graph(3), model)
+    for method in ("auto", "lmi"):
+        certificate = dae.certify(net, method)
+        assert (certificate.status, certificate.verify()) == (status, True)
+    assert (dae.tracking_bounds(net, state_bound=1).gain > 0).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", METHODS)
+def test_an_ill_conditioned_problem_leaks_no_warning_and_limits_the_solver(method, monkeypatch):
+    import cvxopt.solvers
+
+    calls, solve = [], cvxopt.solvers.conelp
+
+    def counted(*arguments, **keywords):
+        calls.append((cvxopt.solvers.options["maxiters"], keywords["kktsolver"]))
+        return solve(*arguments, **keywords)
+
+    monkeypatch.setattr(cvxopt.solvers, "conelp", counted)
+    graph = dae.SensorGraph(digraph([(0, 1, 1), (1, 2, 1), (2, 3, 1), (3, 1, 1)]))
+    model = dae.SourceModel([[1000.5, -1000], [1000, -999.5]], a_bound=1e-6, dt=1)
+    certificate = dae.certify(dae.ObserverNetwork(graph, model, papers_law(1)), method)
+    assert certificate.status == "certified" or method == "paper"
+    assert calls == [(100, "chol")] * (method in ("lmi", "paper"))
