@@ -130,8 +130,9 @@ def test_one_wild_input_does_not_wedge_a_node(wild, tmp_path):
     node, y = dae.SensorNode(net, 1), np.zeros(1)
     for k in range(150):
         if k == 50 and wild > 1e150:
-            with pytest.raises(ValueError, match="u exceeds"):
-                node.step({}, wild, y)
+            for kind in (ValueError, dae.SimulationError):
+                with pytest.raises(kind, match="u exceeds"):
+                    node.step({}, wild, y)
         node.step({}, wild if k == 50 and wild < 1e150 else np.sin(k), y)
         y = 0.9 * y + 0.5 * np.sin(k)
         if k == 51:

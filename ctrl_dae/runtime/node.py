@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._checks import CEILING, Array, count, real_array, shaped
 from .._files import PathLike
 from ..batch import rows_of
-from ..errors import overflow
+from ..errors import SimulationError, overflow
 from ..laws.kalman_consistency import consistency
 from ..network import ObserverNetwork
 from .description import NodeDescription
@@ -23,6 +23,10 @@ if TYPE_CHECKING:
 
 #: The longest gap, in samples, that a node without inputs predicts its way through.
 LONGEST_COAST = 1000
+
+
+class WildInput(SimulationError, ValueError):
+    """A bad argument that would make a node diverge, so a handler for either catches it."""
 
 
 class SensorNode:
@@ -209,7 +213,8 @@ class SensorNode:
         u, p = np.atleast_1d(real_array("u", () if u is None else u)), self._batch.inputs
         shaped("u", u, (p,), (p, 1), meaning="a value for each input")
         if np.abs(u).max(initial=0) > CEILING:
-            raise ValueError(f"u exceeds {CEILING:g}; step again with the input's last good value")
+            text = f"u exceeds {CEILING:g}; step again with the input's last good value"
+            raise WildInput(text, self.label, self.steps * self._setting.model.dt)
         return u.ravel()
 
     def _reading(self, y: ArrayLike | None) -> Array:
