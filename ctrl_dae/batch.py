@@ -135,7 +135,7 @@ class Batch:
         shapes = (state.shape, u.shape, y.shape)
         if shapes != (wanted := ((self.size,), (self.inputs,), (self.readings,))):
             raise ValueError(f"the state, u and y have the shapes {shapes}, but need {wanted}")
-        state = np.require(state, float, "CWE")
+        state = np.require(np.asarray(state), float, ["C", "W"])
         states = state[None].copy()  # the new one, where private fields change
         u, y, part = np.array(u, float), np.array(y, float), part or Part(True, 0, self.count)
         return (self.frame, states, state, u, y, 0, part, math.inf, states[0]), states[0]
