@@ -145,6 +145,8 @@ def test_dot_with_chains_groups_and_positions(read):
 def test_an_island_is_dropped_on_request(read):
     with pytest.raises(ValueError, match=r"'7', '8' are unreachable.*give drop_unreachable"):
         read("0 1\n1 2\n7 8\n")
+    with pytest.raises(ValueError, match="'2' are unreachable"):
+        read("0 1 1\n1 2 0\n")
     with pytest.warns(UserWarning, match="left out nodes '7', '8'"):
         assert hops(read("0 1\n1 2\n7 8\n", drop_unreachable=True)) == {"1": 1, "2": 2}
 

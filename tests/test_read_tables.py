@@ -63,6 +63,8 @@ FILES = {
         {"states": [4, 5]},
     ),
     "more settings than rows": ("".join(f"Gain {k},{k}\n" for k in range(60)) + PLAIN, {}),
+    "a position that is also a setting": ("Gain,2,\n" + PLAIN, {"states": ["1", "2"]}),
+    "numbers for names": ("x-axis,7,1\nsecond,Volt,Volt\n" + rows(), {"states": ["7", "1"]}),
     "quoted line breaks": ("time,a,b,note\n" + rows('{t},{a},{b},"lid\n1,2,3\n\nopen"'), {}),
     "line breaks in names": ('"time\n(s)","a\n(V)","b\n(V)"\n' + rows(), {}),
     "inch marks": ("note,time,a,b\n" + rows('5" pipe,{t},{a},{b}'), {}),

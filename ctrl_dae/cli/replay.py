@@ -17,7 +17,7 @@ from ..network import ObserverNetwork
 from ..readers import Log
 from ..simulation import NetworkResponse, network_response
 from .output import inert, prepare_plot, print_table, printable
-from .sources import add_sources, load_graph, load_log
+from .sources import add_sources, describe_log, load_graph, load_log
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -86,6 +86,7 @@ def _print_report(log: Log, response: NetworkResponse, errors: Array) -> None:
     graph, missing = response.net.graph, np.isnan(log.measurements).sum()
     gaps = f", missing values: {missing}" * bool(missing)
     print(f"{len(log.time)} samples, {log.dt:.6g} s apart{gaps}")
+    print(*describe_log(log), sep="\n")
     print(f"The source is node {printable(graph.source)} of the graph.")
     print("RMS error over the second half, with each state in units of its standard deviation:\n")
     rows = [

@@ -86,8 +86,8 @@ def _counts_the_rest(rows: Rows, source: str) -> bool:
     """Say whether the first line gives the numbers of nodes and edges, rather than an edge."""
     first, *rest = rows.values()
     counts = [str(len({cell for cells in rest for cell in cells[:2]})), str(len(rest))]
-    if len(first) == 1:
-        return first[0] in counts
+    if len(first) < 2:
+        return any(cell in counts for cell in first)
     leads_on = len(rest) < 2 or (len(rest[0]) == 2 and first[1] == rest[0][0])
     return first == counts and first[0] != source and not leads_on
 

@@ -129,7 +129,7 @@ def _unreachable(graph: nx.Graph, source: str, weight: Any) -> list[str]:
     import networkx as nx
 
     ends = {"keys": True} if graph.is_multigraph() else {}
-    mute = [edge for *edge, data in graph.edges(data=True, **ends) if data.get(weight) == 0]
+    mute = [edge[:-1] for edge in graph.edges(data=True, **ends) if edge[-1].get(weight) == 0]
     links = nx.restricted_view(graph, [], mute) if mute else graph
     reached = {source, *nx.descendants(links, source)}
     return [node for node in graph if node not in reached]

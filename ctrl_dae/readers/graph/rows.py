@@ -27,7 +27,7 @@ def table_rows(text: str) -> tuple[Lines, Rows]:
     within(width := len(split(last[0], delimiter)), MAX_COLUMNS, "columns")
     within(width * len(lines), MAX_CELLS, "cells in a graph's table")
     rows = {k: split(line.partition("{")[0], delimiter) for k, line in lines.items()}
-    while all(len(cells) > 1 and not cells[0] for cells in rows.values()):  # an empty first column
+    if all(len(cells) > 1 and not cells[0] for cells in rows.values()):  # an empty first column
         rows = {k: cells[1:] for k, cells in rows.items()}
     return lines, rows
 

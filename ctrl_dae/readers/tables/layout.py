@@ -213,7 +213,9 @@ def _one_name_short(k: int, names: list[str], data: list[list[str]]) -> _Header 
 def _merit(header: _Header, uncommented: bool, wanted: Sequence[str]) -> tuple[int, ...]:
     """Prefer the wanted names, then a whole line of distinct names, over one of units."""
     names = header.names or []
-    known = sum(bool(matches(names, name)) for name in wanted)
+    found = [name for name in wanted if matches(names, name)]
+    whole = len(found) == len(wanted) and all(names[1:])  # else "2" may be a position, and a gain
+    known = sum(whole or not is_number(name) for name in found)
     words = {name for name in names if not is_value(name)}
     timely = any(re.search(r"^t$|time|date", name, re.I) for name in names[:10])
     return known, uncommented, -header.unnamed, len(words), timely, sum(map(len, names))
