@@ -81,7 +81,7 @@ class File:
     def blocks(self, large: bool = False) -> Iterator[bytes]:
         """Yield whole lines in UTF-8, each ended by a line feed; if `large`, in few blocks."""
         rest: list[bytes] = []
-        size = int(np.clip(self._size // 16, 2 * _BLOCK, 32 * _BLOCK)) if large else _BLOCK
+        size = int(np.clip(self._size // 4, 2 * _BLOCK, 16 * _BLOCK)) if large else _BLOCK
         for chunk in self._decoded(size):
             if cut := (chunk.rfind(b"\n") + 1) or (chunk.rstrip(b"\r").rfind(b"\r") + 1):
                 yield _tidy(b"".join([*rest, memoryview(chunk)[:cut]]))

@@ -170,19 +170,20 @@ def _irregular(ratio: Array, count: Array) -> Index:
 def _lateness(stamps: Array, count: Array) -> Array:
     """Return how many samples each stamp lies behind the line that fits them best."""
     sample = np.append(0, np.cumsum(count, dtype=float))
-    dt = np.cov(sample, stamps)[0, 1] / sample.var(ddof=1)
+    sample -= sample.mean()
+    dt = (sample @ stamps) / (sample @ sample)
     return stamps / dt - sample
 
 
 def _count_by_place(stamps: Array) -> Array | None:
     """Return the samples in each step of a steady sensor with unsteady stamps, or else None."""
-    steps, ones = np.diff(stamps), np.ones(len(stamps) - 1)
+    steps, ones = np.diff(stamps).astype(np.float32), np.ones(len(stamps) - 1, np.float32)
     if len(stamps) < 8 or np.mean(steps < 0.2 * steps.mean()) > 0.2:  # bursts
         return None
     spread = np.ptp(_lateness(stamps, ones))
     if spread > 0.3 and np.std(steps[2:] - steps[:-2]) < 0.2 * np.std(steps):  # sensors take turns
         return None
-    makes_up = np.corrcoef(steps[1:], steps[:-1])[0, 1] < -0.2  # a short step follows a long one
+    makes_up = np.var(steps[1:] + steps[:-1]) < 1.6 * np.var(steps)  # short steps follow long ones
     if makes_up and spread < min(1, 0.8 * np.ptp(steps) / steps.mean()):
         return ones  # every stamp is nearest to its own sample
     return _count_losses(stamps) if len(stamps) >= 2 * _WINDOW else None
@@ -194,11 +195,11 @@ def _count_losses(stamps: Array) -> Array | None:
     Jitter passes, while a lost sample makes all later rows late. So the lateness is a noisy
     staircase, which rises by one for each lost sample. It and the rate are refined in turn.
     """
-    lost: Array = np.zeros(len(stamps))
+    lost: Array = np.zeros(len(stamps), np.float32)
     lag = _WINDOW // 2
     for _ in range(4):
         dt = typical((stamps[lag:] - stamps[:-lag]) / (lag + lost[lag:] - lost[:-lag]))
-        late = stamps / dt - np.arange(len(stamps))
+        late = (stamps / dt - np.arange(len(stamps))).astype(np.float32)
         drift, clarity = _drift(late - lost)
         late -= drift
         lost, lag = _staircase(late), min(2 * lag, len(stamps) // 3)
@@ -215,7 +216,7 @@ def _drift(late: Array) -> tuple[Array, float]:
     It is the fraction of a sample by which rows are late, which is averaged as an angle.
     """
     middles = np.arange(_WINDOW // 2, len(late) - _WINDOW // 2, _WINDOW // 3)
-    level = np.sort(sliding_window_view(late, _WINDOW)[:: _WINDOW // 3])[:, _WINDOW // 2]
+    level = np.sort(sliding_window_view(late, _WINDOW)[:: _WINDOW // 3])[:, _WINDOW // 2] % 1
     phase = ndimage.uniform_filter1d(np.exp(2j * np.pi * level), 18)
     drift = np.unwrap(np.angle(phase)) / (2 * np.pi)
     return np.interp(np.arange(len(late)), middles, drift), float(np.abs(phase).mean())
