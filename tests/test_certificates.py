@@ -1,7 +1,5 @@
 """Certificates against closed forms, brute force and plain NumPy."""
 
-from dataclasses import replace
-
 import networkx as nx
 import numpy as np
 import pytest
@@ -160,11 +158,10 @@ def test_a_test_of_constant_perturbations_does_not_certify_the_cooperative_law()
         assert "time-varying" in varying.covers
 
 
-@pytest.mark.parametrize("method", ["paper", "lmi", "modal", "comparison"])
-def test_a_witness_fails_for_a_bound_that_it_does_not_prove(method):
-    certificate = dae.certify(paper_network(False, dae.cyclic_graph(4)), method)
-    assert certificate.verify()
-    assert not replace(certificate, net=paper_network(False, dae.cyclic_graph(4), 1.7)).verify()
+def test_on_an_undirected_graph_the_modes_cover_the_cooperative_law_at_no_cost():
+    constant, varying = (paper_network(False, dae.cyclic_graph(4), 1.5, c) for c in (False, True))
+    assert dae.certify(varying).method == "modal"
+    assert dae.robust_radius(varying) == pytest.approx(dae.robust_radius(constant, "modal"), 1e-3)
 
 
 @pytest.mark.parametrize("method", ["auto", "paper", "lmi"])

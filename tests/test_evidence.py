@@ -163,6 +163,8 @@ def test_a_refutation_must_be_admissible_and_destabilise():
     assert not replace(ball, net=network(1.5)).verify()
     assert not replace(ball, delta_A=ball.delta_A / 2).verify()
     assert not replace(ball, delta_A=np.array([[1.7]])).verify()
+    scalar = dae.certify(dae.ObserverNetwork(RING, dae.SourceModel(1, None, 1), None, -1))
+    assert not replace(scalar, delta_A=np.diag([1.0, 0])).verify()
     assert not replace(box, delta_A=2 * box.delta_A).verify()
     doubled = {name: 2 * c for name, c in box.coefficients.items()}
     assert not replace(box, delta_A=2 * box.delta_A, coefficients=doubled).verify()

@@ -74,6 +74,26 @@ def test_every_kind_of_witness_gives_a_finite_bound_that_holds(dt, graph, cooper
         assert np.isfinite(found).all()
 
 
+def test_the_cells_of_an_lmi_measure_tracking_errors_and_not_local_ones():
+    net = skewed(1, TWO_WAY, papers_law(1), 0.3, equal=False)
+    net = dae.ObserverNetwork(
+        net.graph, dae.SourceModel(net.model.A, None, 0, dt=1), net.law, net.observer_matrix
+    )
+    witnesses, L = (
+        dae.certify(net, "lmi").witness,
+        np.kron(net.graph.laplacian.toarray(), np.eye(3)),
+    )
+    system, M = majorants.from_witnesses(Problem.of(net), witnesses), error_matrix(net)
+    P = L.T @ witnesses[0]["P"] @ L
+    assert np.linalg.eigvalsh((1 - system.decay) ** 2 * P - M.T @ P @ M).min() > -1e-9
+    assert_allclose(system.enter.toarray()[0] ** 2, P.diagonal())
+
+
+def test_the_cells_of_single_entries_allow_for_a_ball():
+    net = dae.ObserverNetwork(dae.path_graph(3), dae.SourceModel(np.eye(2) / 2, None, 0.3, dt=1))
+    assert_allclose(dae.tracking_bounds(net).gain_by_state.T, [[1, 1.8, 2.44]] * 2)
+
+
 def test_the_comparison_system_pays_for_its_norm_on_the_way_in_and_out():
     """A node that hears only the source has the residual for its error."""
     net = dae.ObserverNetwork(dae.star_graph(1), dae.SourceModel(np.eye(2), None, 0, dt=1))

@@ -100,6 +100,11 @@ def test_the_radius_is_a_multiple_of_the_stated_uncertainty(method, dt, H, limit
     assert radius * (1 - 3e-4) <= dae.robust_radius(net, method) <= radius
 
 
+def test_a_coefficient_can_close_a_loop_between_states():
+    model = dae.SourceModel([[0.5, 2], [0, 0.5]], dt=1, uncertainty={"back": [[0, 0], [2, 0]]})
+    assert dae.certify(dae.ObserverNetwork(dae.cyclic_graph(3), model)).status == "refuted"
+
+
 def test_uncertainty_on_no_loop_has_an_infinite_radius():
     model = dae.SourceModel([[0.5, 1], [0, 0.2]], [0, 1], [[0, 1], [0, 0]], [0, 1], dt=1)
     assert dae.robust_radius(dae.ObserverNetwork(dae.cyclic_graph(3), model)) == np.inf

@@ -14,7 +14,8 @@ import numpy as np
 from .._checks import Array, listing
 from ..laws.lyapunov_matrix import MAX_ROWS
 from ..network import ObserverNetwork
-from . import comparison, evidence, lmi
+from . import comparison, lmi
+from .evidence import least_margin, proves, refutes, same_margin, witness_margin
 from .problem import Problem, Undecided, Witness, observer_law, quietly
 from .solver import LARGEST, QUICK, Solver
 
@@ -103,12 +104,12 @@ class Certificate:
         problem = Problem.of(self.net)
         if self.status == "refuted" and self.delta_A is not None:
             plain = (self.method, self.margin, len(self.witness)) == ("search", None, 0)
-            return plain and evidence.refutes(problem, self.delta_A, self.coefficients)
+            return plain and refutes(problem, self.delta_A, self.coefficients)
         if self.status != "certified" or self.delta_A is not None or self.coefficients is not None:
             return False
-        methods, margin = evidence.least_margin(self.witness)
-        stated = self.method == methods and evidence.same_margin(self.margin, margin)
-        return stated and evidence.proves(problem, self.witness)
+        methods, margin = least_margin(self.witness)
+        stated = self.method == methods and same_margin(self.margin, margin)
+        return stated and proves(problem, self.witness)
 
     def __repr__(self) -> str:
         lines = [f"{self.status.capitalize()}: {self.reason}", f"  covers  {self.covers}"]
@@ -139,6 +140,6 @@ def _lyapunov_matrix(problem: Problem, first: Witness, solver: Solver) -> Array 
     with suppress(Undecided):
         if cost <= LARGEST:
             witness = lmi.prove_lmi(problem, solver) | {"states": problem.states}
-            if evidence.witness_margin(problem, witness) > 0:
+            if witness_margin(problem, witness) > 0:
                 return witness["P"]
     return comparison.lyapunov_matrix(problem, solver) if cost <= QUICK else None

@@ -36,8 +36,8 @@ def witness_margin(problem: Problem, witness: Witness) -> float:
     lengths = {"m": m, "n": n, "r": m * n, "k": np.size(witness.get("eigenvalues", ()))}
     if "multipliers" in witness:
         lengths["t"] = len(set(part.spread.terms.owner))
-    for name in witness.keys() - {"method", "nodes", "states", "margin"}:
-        array = np.asarray(witness[name])
+    arrays = {name: np.asarray(witness[name]) for name in witness.keys() & axes}
+    for name, array in arrays.items():
         kinds = "fiuc" if "k" in axes[name] else "fiu"
         if array.shape != tuple(lengths[axis] for axis in axes[name]):
             return -1.0
@@ -46,8 +46,7 @@ def witness_margin(problem: Problem, witness: Witness) -> float:
         if name in ("P", "P_L", "D") and (array != adjoint(array)).any():
             return -1.0
     try:  # in double precision, for which the rounding is bounded
-        arrays = {name: np.asarray(witness[name]) * np.float64(1) for name in witness.keys() & axes}
-        margin = check(part, arrays)
+        margin = check(part, {name: array * np.float64(1) for name, array in arrays.items()})
     except (np.linalg.LinAlgError, Undecided):
         return -1.0
     return margin if math.isfinite(margin) else -1.0
