@@ -59,7 +59,7 @@ def test_links_both_ways_need_not_make_the_modes_orthogonal():
         modal.spectrum(Problem.of(net)),
         np.linalg.eigvals(net.graph.adjacency.toarray()),
     )
-    assert not spectrum.symmetric
+    assert not spectrum.orthogonal
     assert np.sort(spectrum.values) == pytest.approx(np.sort(true[true.imag >= 0]))
 
 

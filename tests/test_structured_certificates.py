@@ -162,6 +162,14 @@ def test_many_dense_coefficients_do_no_worse_than_their_ball():
         assert (certificate.status, certificate.verify()) == ("certified", True)
 
 
+def test_a_model_too_large_for_the_solver_is_certified_in_any_units():
+    rng = np.random.default_rng(0)
+    A, units = rng.normal(size=(30, 30)), 10 ** rng.uniform(-3, 3, 30)
+    A *= 0.7 / abs(np.linalg.eigvals(A)).max() * units[:, None] / units
+    net = dae.ObserverNetwork(GRAPHS["ring"], dae.SourceModel(A, None, 0.05 * abs(A), dt=1))
+    assert dae.certify(net).status == "certified"
+
+
 def test_a_certificates_P_holds_at_every_corner():
     model = PLANTS["fighter"].continuous()
     net = dae.ObserverNetwork(dae.cyclic_graph(3), model, dae.LyapunovLaw())

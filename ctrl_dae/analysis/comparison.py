@@ -20,7 +20,7 @@ from .positive import Loops, by_rows
 from .problem import Problem, Undecided, Witness
 from .solver import Solver
 
-#: The most states for which a norm is improved by a direct search, which is futile for more.
+#: The most states for which a norm is always improved further, by a direct search or an LMI.
 MAX_SEARCHED = 12
 
 

@@ -15,9 +15,9 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from .._checks import Array
-from ..coupling import adjoint, rounding, stability_margin
+from ..coupling import rounding, stability_margin
 from . import weights
-from .enclosures import Matrix, discs, dissipation
+from .enclosures import Matrix, discs, dissipation, symmetric
 from .problem import Problem, Undecided, Witness
 from .solver import Solver
 from .weights import Weights
@@ -34,7 +34,7 @@ class Spectrum(NamedTuple):
     values: Matrix
     error: Array  # each true eigenvalue is this near to one of the values
     gap: Array  # each value is this near to a true eigenvalue
-    symmetric: bool  # if so, Am is similar to one within `error` of a symmetric matrix with these
+    orthogonal: bool  # if so, Am is similar to one within `error` of a symmetric matrix with these
 
 
 def symmetrised(adjacency: sparse.csr_array) -> tuple[Array, Array] | None:
@@ -58,9 +58,8 @@ def spectrum(problem: Problem) -> Spectrum:
         raise Undecided("the modal test needs equal observer matrices along each loop")
     if m > MAX_NODES:
         raise Undecided(f"the modal test is limited to loops of {MAX_NODES:,} nodes, not {m:,}")
-    symmetric = symmetrised(problem.adjacency)
-    if symmetric is not None:
-        values = np.linalg.eigvalsh(symmetric[0])
+    if balanced := symmetrised(problem.adjacency):
+        values = np.linalg.eigvalsh(balanced[0])
         error = gap = np.full(m, (1e-11 + rounding(m)) * values[-1])
     else:
         values, error = discs(problem.adjacency.toarray())
@@ -73,7 +72,7 @@ def spectrum(problem: Problem) -> Spectrum:
     order, size = np.argsort(-error, kind="stable"), np.abs(values).max()
     kept = order[np.unique((values[order] / size).round(12), return_index=True)[1]]
     error, gap = (doubt[kept] + 2e-12 * size for doubt in (error, gap))
-    return Spectrum(values[kept], error, gap, symmetric is not None)
+    return Spectrum(values[kept], error, gap, balanced is not None)
 
 
 def modes(problem: Problem, values: Matrix) -> Matrix:
@@ -121,13 +120,16 @@ def fitted_weights(problem: Problem, values: Matrix, solver: Solver) -> tuple[We
     if not problem.spread.shaped or len(T) == 1:
         return Weights(eye, eye), T
     chosen = dict.fromkeys([slowest, *weakest_first(problem, values, T), values.real.argmin()])
-    return weights.for_modes(problem, values[[*chosen][:FITTED]], T, solver)
+    try:
+        return weights.for_modes(problem, values[[*chosen][:FITTED]], T, solver)
+    except Undecided:  # too many states, say
+        return Weights(problem.spread.plain, problem.spread.plain), T
 
 
 def prove(problem: Problem, solver: Solver) -> Witness:
     """Return a matrix P for each mode, from its Riccati equation."""
-    values, error, _, symmetric = spectrum(problem)
-    if problem.varying and not symmetric:
+    values, error, _, orthogonal = spectrum(problem)
+    if problem.varying and not orthogonal:
         raise Undecided("on a directed loop the modal test covers only a constant ΔA")
     plain = problem.spread.ball and not problem.spread.shaped
     ball = Weights.of(problem, {}) if plain else fitted_weights(problem, values, solver)[0]
@@ -155,11 +157,11 @@ def rates(problem: Problem, ball: Weights, values: Matrix, load: Array, P: Matri
 
 def margin(problem: Problem, witness: Witness) -> float:
     """Check a witness: return the least margin of the modes' dissipation inequalities."""
-    (values, error, _, symmetric), ball = spectrum(problem), Weights.of(problem, witness)
+    (values, error, _, orthogonal), ball = spectrum(problem), Weights.of(problem, witness)
     stated = witness["eigenvalues"]
     if stated.shape != values.shape or not (np.abs(stated - values) <= error).all():
         return -1.0
-    if problem.varying and not symmetric:
+    if problem.varying and not orthogonal:
         return -1.0
     load = loads(problem, ball, values, error)
     return float(rates(problem, ball, values, load, witness["P"])[:, 1].min())
@@ -185,4 +187,4 @@ def _riccati(M: Matrix, load: float, radius: float, ball: Weights, dt: float) ->
         P = ball.right.T @ solve(M, B, middle * eye, -eye / middle) @ ball.right
     except (np.linalg.LinAlgError, ValueError) as failure:
         raise Undecided(f"a mode's Riccati equation could not be solved: {failure}") from None
-    return (P + adjoint(P)) / 2
+    return symmetric(P)

@@ -126,10 +126,11 @@ class _Prover:
         by_modes = partial(modal.prove, solver=self.solver)
         if self.method == "modal":
             return [by_modes, self._last_resort]
+        fitted = block.spread.shaped and len(block.A) <= comparison.MAX_SEARCHED
         # With H = 0 and A + ΔA measured in its best norm, no quadratic test does better.
-        if self.method == "comparison" or (block.spread.shaped and not block.H.any()):
+        if self.method == "comparison" or (fitted and not block.H.any()):
             return [self._last_resort]
-        if block.spread.shaped:
+        if fitted:  # the modal test then needs the solver, which a search may spare
             return [_refute, by_modes, self._quick_lmi]
         return [by_modes, _refute, self._quick_lmi]
 

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from .._checks import Array
 from ..coupling import stability_margin
-from .enclosures import norm
+from .enclosures import norm, symmetric
 from .problem import Problem, Undecided, Witness
 from .solver import QUICK, Solver, dissipates
 from .spread import Spread
@@ -151,6 +151,6 @@ def _positive(top: Any, side: Any, corner: Any) -> Any:
 def _root(P: Array) -> Array:
     """Return the triangular T with ``Tᵀ T = P``."""
     try:
-        return linalg.cholesky((P + P.T) / 2)
+        return linalg.cholesky(symmetric(P))
     except (np.linalg.LinAlgError, ValueError):
         raise Undecided("no norm makes the uncertainty small enough") from None
