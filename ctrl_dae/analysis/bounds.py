@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import warnings
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import control as ct
 import numpy as np
@@ -17,28 +15,13 @@ from .._checks import Array, instance
 from .._draw import draw
 from ..network import ObserverNetwork
 from ..simulation import NetworkResponse
-from . import comparison, impulse, kalman, majorants, residuals
+from . import kalman, majorants, residuals
 from .enclosures import length
+from .gains import Found, error_sizes
 from .kalman_bounds import KalmanBounds, kalman_bounds
 from .lmi import MAX_EXACT_ROWS
-from .majorants import ByNode, Majorant, tightened
+from .majorants import Majorant, tightened
 from .problem import Problem, quietly
-from .prover import Gap, Unstable, prove
-from .solver import Solver
-
-#: Rows up to which the impulse response is always summed; and if a bound may be loose, for a
-#: model with uncertainty. An exact one may have `MAX_EXACT_ROWS`.
-FEW_ROWS, MAX_ROWS = 150, 400
-#: The most links between single states that are followed.
-MAX_LINKS = 1e6
-
-
-class _Found(NamedTuple):
-    """The size of the errors for one size of the residuals, and the systems that bound them."""
-
-    errors: Array
-    systems: list[Majorant]  # those that settle everywhere
-    by_node: list[ByNode]  # the comparison systems, the best first
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +56,7 @@ class TrackingBounds:
     gain_by_state: Array
     bound_by_state: Array | None
     _residual: Array | None  # as a size
-    _found: _Found  # for that size, or else for residuals of unit norm
+    _found: Found  # for that size, or else for residuals of unit norm
 
     def envelope(self, response: NetworkResponse, *, by_state: bool = False) -> Array:
         """Return a bound on each node's distance to the source throughout a run, shape (m, T).
@@ -187,7 +170,8 @@ def tracking_bounds(
             size, text = residuals.given(net, residual)
             assumptions.append(text)
         depth = int(hops.max()) - 1
-        unit, found = error_sizes(problem, size, depth)
+        results = error_sizes(problem, depth, *([] if size is None else [size]))
+    unit, found = results[0], results[-1]
     hop = unit.by_node[0].hop_gain
     least = min(system.hop_gain[hops > 1].max(initial=0) for system in unit.by_node)
     if depth and problem.spread.finite and least > 2 ** (1 / depth):
@@ -208,81 +192,6 @@ def tracking_bounds(
         size,
         found,
     )
-
-
-def error_sizes(problem: Problem, residual: Array | None, depth: int) -> tuple[_Found, _Found]:
-    """Return the best of all the bounds, for residuals of unit norm and for these residuals."""
-    m, n = len(problem.nodes), len(problem.A)
-    by_node = _by_node(problem, depth)
-    loads: list[Array] = [np.ones((m, n + 1))]
-    if problem.spread.shaped:
-        by_node += _by_node(problem.covering(), depth)
-    each = {system: system.equilibrium(loads[0]) for system in by_node}
-    by_node.sort(key=lambda system: _badness(each[system]))
-    systems: list[Majorant] = [by_node[0]]
-    if n > 1 and (problem.adjacency.nnz + m) * np.count_nonzero(problem.sizes) <= MAX_LINKS:
-        systems.append(majorants.by_entry(problem))
-    settled = {system: system.equilibrium(loads[0]) for system in systems[1:]} | each
-    stable = any(np.isfinite(errors).all() for errors in settled.values())
-    if not stable:
-        with suppress(Gap, Unstable):
-            witnesses, stable = prove(problem, "auto", Solver(), search=False), True
-            systems.append(majorants.from_witnesses(problem, witnesses))
-            settled[systems[-1]] = systems[-1].equilibrium(loads[0])
-    systems = [system for system in systems if np.isfinite(settled[system]).all()]
-    found = [_Found(np.minimum.reduce([*settled.values()]), systems, by_node)]
-    if residual is not None:
-        more = _in_units_of(problem, residual, depth)
-        ends = {system: system.equilibrium(residual) for system in [*settled, *more]}
-        best = min(more, key=lambda system: _badness(ends[system]), default=None)
-        systems = [*systems, best] if best and np.isfinite(ends[best]).all() else systems
-        found.append(_Found(np.minimum.reduce([*ends.values()]), systems, by_node))
-        loads.append(residual)
-    errors = [tightened(one.errors) for one in found]
-    errors = _sharpened(problem, loads, errors) if stable else errors
-    return found[0]._replace(errors=errors[0]), found[-1]._replace(errors=errors[-1])
-
-
-def _by_node(problem: Problem, depth: int) -> list[ByNode]:
-    distinct = {norm.T.tobytes(): norm for norm in comparison.norms(problem, None, max(depth, 1))}
-    return [ByNode.of(problem, norm) for norm in distinct.values()]
-
-
-def _in_units_of(problem: Problem, residual: Array, depth: int) -> list[ByNode]:
-    """Return comparison systems whose norms weigh each state by the errors that reach it."""
-    typical, sizes = residual[:, :-1].max(axis=0), problem.sizes
-    if problem.spread.ball or not problem.spread.finite or not np.ptp(residual, axis=1).any():
-        return []
-    rate = np.abs(np.linalg.eigvals(sizes)).max() or 1.0
-    for _ in typical:
-        typical = np.maximum(typical, sizes @ typical / (2 * rate))
-    units = np.where(typical > 0, 1 / typical, problem.spread.units)
-    if not 1e-100 < units.min() <= units.max() < 1e100:
-        return []
-    return _by_node(replace(problem, spread=replace(problem.spread, units=units)), depth)
-
-
-def _sharpened(problem: Problem, loads: list[Array], errors: list[Array]) -> list[Array]:
-    """Bring in the impulse response, where it is cheap or the other bounds may be loose."""
-    rows, most = errors[0][:, 1:].size, MAX_EXACT_ROWS if problem.spread.exact else MAX_ROWS
-    deadbeat = not problem.H.any()
-    if (deadbeat or rows > FEW_ROWS) and (series := impulse.by_hops(problem, loads)):
-        errors = list(map(np.minimum, errors, series))
-        if deadbeat:
-            return errors
-    if rows > most or not problem.spread.finite:
-        return errors
-    if rows > FEW_ROWS and (errors[0][:, -1] <= 5 * impulse.steady_gain(problem)).all():
-        return errors
-    if (gains := impulse.kernel(problem)) is None:
-        return errors
-    pairs = zip(loads, errors, strict=True)
-    return [np.minimum(e, impulse.refined(problem, gains, load, e)) for load, e in pairs]
-
-
-def _badness(errors: Array) -> tuple[int, float]:
-    norms = errors[:, -1]
-    return int(np.isinf(norms).sum()), float(norms[norms < math.inf].max(initial=0))
 
 
 def _each_step(values: Array, dt: float) -> Array:

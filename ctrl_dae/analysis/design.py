@@ -15,9 +15,9 @@ from ..laws import Law
 from ..model import SourceModel
 from ..network import ObserverNetwork
 from . import comparison, modal
-from .bounds import error_sizes
 from .decide import certify, robust_radius
 from .enclosures import norm
+from .gains import error_sizes
 from .positive import solve_positive
 from .problem import Problem, Undecided, observer_law, quietly
 from .weights import Weights
@@ -96,7 +96,7 @@ def design_observer(
 
 
 def _worst_gain(net: ObserverNetwork) -> float:
-    return error_sizes(Problem.of(net), None, int(net.graph.hops.max()) - 1)[0].errors[:, -1].max()
+    return error_sizes(Problem.of(net), int(net.graph.hops.max()) - 1)[0].errors[:, -1].max()
 
 
 def _candidates(problem: Problem, limit: float) -> Iterator[list[Array]]:
