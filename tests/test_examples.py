@@ -43,6 +43,17 @@ def test_the_papers_example(run):
     assert (our_clean < their_clean / 100).all()
 
 
+def test_provably_stable(run):
+    text = run("provably_stable")
+    assert re.findall("^Certified|^Refuted|refuted$", text, re.M) == [
+        "Certified",
+        "Refuted",
+        "refuted",
+    ]
+    assert 1 < figures(text, "certified multiple").item() < 5
+    assert figures(text, "outward").item() < figures(text, "with loops").item() / 10
+
+
 def test_remote_lqr(run):
     assert figures(run("remote_lqr"), "final state").item() < 1e-3
 
