@@ -90,7 +90,8 @@ def _sharpened(problem: Problem, loads: list[Array], errors: list[Array]) -> lis
             return errors
     if rows > most or not problem.spread.finite:
         return errors
-    if rows > FEW_ROWS and (errors[0][:, -1] <= 5 * impulse.steady_gain(problem)).all():
+    few = MAX_ROWS if problem.structured else FEW_ROWS  # a sharp norm can hide a loose state
+    if rows > few and (errors[0][:, -1] <= 5 * impulse.steady_gain(problem)).all():
         return errors
     if (gains := impulse.kernel(problem)) is None:
         return errors
