@@ -1,14 +1,15 @@
 """How the forecast law chooses a channel's lags and memory, from errors out of sample.
 
-A channel has two fits: a long one, and a short one that starts afresh after each epoch. Before a
-sample is learnt, every rung of both predicts its step d, and so does relaying, which predicts 0:
+A channel has two fits: a long one, and a short one that starts afresh after each epoch, or
+after a sudden miss. Before a sample is learnt, every rung of both predicts its step d, and so does relaying, which predicts 0:
 
-    score⁺ = (1 − 1 / SCORED) score + (d − d̂)² / (mean square of the latest steps),
+    score⁺ = (1 − 1 / SCORED) score + (d − d̂)² / (mean square of the prediction's latest misses),
     weight = (best score / score)³²,
 
 which is the likelihood of 64 normal errors. The prediction is the weighted mean of all of them,
-leaving out a fit to which the regressors are new. A short fit that ends its epoch far ahead takes
-the place of the long one, so a changed plant, or a poisoned past, is soon forgotten altogether.
+leaving out rungs with too few samples, and a fit to which the regressors are new. Those are scored
+as a little worse than the rest. A short fit that ends its epoch far ahead takes the place of the
+long one, so a changed plant, or a poisoned past, is soon forgotten altogether.
 """
 
 from typing import Any, NamedTuple
@@ -18,13 +19,17 @@ import numpy as np
 from .._checks import Array
 from ..kernels import dot, each, field, kernel, large_kernel, like, scratch, twin, view
 from .forecast_fit import NOVEL, TINY, Fit, Ladder, absorb, is_novel, solve
-from .matrices import add_scaled, copy, fill, subtract
+from .matrices import add_scaled, copy, fill, push, subtract
 
 LONG, SHORT = 0, 1
 #: The scores' time constant, in samples.
 SCORED = 128
 #: The most that one sample adds to a score, to which a usual one adds about 1.
 WORST_LOSS = 32
+#: The error of a rung that is left out, as a multiple of the prediction's.
+ABSENT = 1.1
+#: A smaller weight counts as none. So does that of a rung that has always been left out.
+NEGLIGIBLE = 0.01
 #: An epoch has this many samples for each regressor, and at least SCORED.
 EPOCH = 8
 #: A short fit is far ahead when its score is below this share of the others. Averaging noise can
@@ -39,6 +44,7 @@ class Learner(NamedTuple):
     """What a node has learnt of one channel's next step."""
 
     fits: Array = field(2, "fit")
+    misses: Array = field(WORST_LOSS)  # the prediction's latest errors, newest first
     scores: Array = field(2, "rungs")
     relay_score: Array = field()
     weights: Array = field(2)  # of each fit: the sum of its rungs'
@@ -64,25 +70,38 @@ def predict(size: Any, learner: Learner, phi: Array) -> float:
 
 @large_kernel
 def learn(
-    ladder: Ladder, size: Any, learner: Learner, v: Array, weight: float, unit: float
+    ladder: Ladder, size: Any, learner: Learner, v: Array, miss: float, weight: float
 ) -> None:
-    """Score the sample `v`, in the `unit` of a squared step, and then learn from it."""
+    """Score the sample `v`, whose step the prediction missed by `miss`; then learn from it."""
     deviation, errors = like(v), scratch(len(ladder.ends))
+    count = view(Fit, learner.fits[SHORT], size).count[0]
+    if count >= epoch(ladder, len(v) - 1) or is_jump(miss, learner.misses):
+        end_epoch(learner)
+    push(miss, learner.misses)
+    unit = dot(learner.misses, learner.misses) / len(learner.misses)
     score(v[-1:], unit, learner.relay_score)
     for f in range(2):
         fit = view(Fit, learner.fits[f], size)
         subtract(v, fit.mean, deviation)
-        if is_novel(deviation[:-1], fit.extent):
-            fill(v[-1], errors)
-        else:
-            residuals(ladder, fit.theta, deviation, errors)
+        fill(ABSENT * miss, errors)
+        if not is_novel(deviation[:-1], fit.extent):
+            residuals(ladder, fit.theta, deviation, errors[: int(fit.solved[0])])
         score(errors, unit, learner.scores[f])
         absorb(ladder, fit, deviation, weight)
         if fit.news[0] * (0.1 + min(learner.weights[f], 1.0)) >= STALE:
             solve(ladder, fit)
-        if f == SHORT and fit.count[0] >= epoch(ladder, len(v) - 1):
-            end_epoch(learner)
     weigh(size, learner)
+
+
+@large_kernel
+def is_jump(step: float, recent: Array) -> bool:
+    """Say whether `step` is over four times all `recent` steps but one, as an error code's are."""
+    peers = 0
+    for other in recent:
+        peers += 4 * abs(other) >= abs(step)
+        if peers == 2:
+            return False
+    return True
 
 
 @kernel
@@ -107,7 +126,7 @@ def end_epoch(learner: Learner) -> None:
         copy(learner.fits[SHORT], learner.fits[LONG])
         copy(learner.scores[SHORT], learner.scores[LONG])
     fill(0.0, learner.fits[SHORT])
-    fill(2 * learner.relay_score[0], learner.scores[SHORT])
+    fill(ABSENT * ABSENT * min(least(learner.scores[LONG]), others), learner.scores[SHORT])
 
 
 @kernel
@@ -118,11 +137,11 @@ def weigh(size: Any, learner: Learner) -> None:
     likelihood(best, learner.relay_score, learner.relay_weight)
     fill(0.0, learner.blends)
     for f in range(2):
-        theta, total = view(Fit, learner.fits[f], size).theta, 0.0
+        fit, total = view(Fit, learner.fits[f], size), 0.0
         likelihood(best, learner.scores[f], weights)
-        for r, weight in enumerate(weights):
-            if weight > 1e-4:
-                add_scaled(weight, theta[r], learner.blends[f])
+        for r, weight in enumerate(weights[: int(fit.solved[0])]):
+            if weight > NEGLIGIBLE:
+                add_scaled(weight, fit.theta[r], learner.blends[f])
                 total += weight
         learner.weights[f] = total
 
@@ -138,13 +157,13 @@ def likelihood(best: float, scores: Array, weights: Array) -> None:
 
 
 def _residuals(ladder: Ladder, theta: Array, deviation: Array, errors: Array) -> None:
-    errors[:] = deviation[-1] - np.add.accumulate(theta * deviation, axis=1)[:, -1]
+    errors[:] = deviation[-1] - np.add.accumulate(theta[: len(errors)] * deviation, axis=1)[:, -1]
 
 
 @twin(_residuals)
 def residuals(ladder: Ladder, theta: Array, deviation: Array, errors: Array) -> None:
-    """e = d − d̂, for every rung"""
-    for r, end in enumerate(ladder.ends):
+    """e = d − d̂, for the first rungs"""
+    for r, end in enumerate(ladder.ends[: len(errors)]):
         errors[r] = deviation[-1] - dot(deviation[:end], theta[r])
 
 

@@ -18,11 +18,11 @@ from numpy.typing import NDArray
 
 from .._checks import Array
 from ..kernels import between, each, field, kernel, large_kernel, like, twin
-from .matrices import copy, fill
+from .matrices import copy
 
 #: Data are new to a fit when they lie this many times farther from its mean than any it has seen.
 NOVEL = 3.0
-#: A rung needs this many samples for each regressor; until then it repeats the rung below.
+#: A rung needs this many samples for each regressor, before it takes part.
 SUPPORT = 2.0
 #: Keeps 0 / 0 at 0.
 TINY = 1e-300
@@ -45,6 +45,7 @@ class Fit(NamedTuple):
     covariance: Array = field("v", "v")
     news: Array = field()  # the samples' leverage, summed since the last solution
     explained: Array = field()  # the share of d's variance that the last solution explained
+    solved: Array = field()  # how many rungs have enough samples
     theta: Array = field("rungs", "v")  # padded with zeros
 
 
@@ -71,18 +72,19 @@ def absorb(ladder: Ladder, fit: Fit, deviation: Array, weight: float) -> None:
 
 @large_kernel
 def solve(ladder: Ladder, fit: Fit) -> None:
-    """θr = Sdφ (Sφφ + ridge)⁻¹, for every rung."""
+    """θr = Sdφ (Sφφ + ridge)⁻¹, for every rung that has enough samples."""
     M, d, done = like(fit.covariance), len(fit.mean) - 1, 0
     copy(fit.covariance, M)
     for j in range(d):
         M[j, j] *= 1 + ladder.penalty[j] * (1 - fit.explained[0]) / fit.count[0] + 1e-11
-    fill(0.0, fit.theta)
     for r, end in enumerate(ladder.ends):
-        while done < end <= fit.count[0] / SUPPORT:
-            eliminate(done, M)
-            done += 1
-        for j in each(done):
+        if SUPPORT * end > fit.count[0]:
+            break
+        for j in range(done, end):
+            eliminate(j, M)
+        for j in each(end):
             fit.theta[r, j] = M[j, d]
+        done, fit.solved[0] = end, r + 1
     fit.explained[0] = 1 - min(max(M[d, d], 0.0) / (fit.covariance[d, d] + TINY), 1.0)
     fit.news[0] = 0.0
 

@@ -18,11 +18,11 @@ from numpy.typing import NDArray
 
 from .._checks import Array
 from ..delivery import Node, arrived, kept, links, message, position, reading
-from ..kernels import after, dot, each, field, flat, kernel, large_kernel, scratch, view
-from .forecast_choice import Learner, learn, predict
+from ..kernels import after, each, field, flat, kernel, large_kernel, scratch, view
+from .forecast_choice import Learner, is_jump, learn, predict
 from .forecast_fit import Fit, Ladder
-from .forecast_trust import Issued, Ledger, error_bar, judge, note_step, trust
-from .matrices import copy, fill
+from .forecast_trust import Issued, Ledger, error_bar, judge, note_step, reach, trust, usual_error
+from .matrices import copy, fill, push
 
 #: The readings of each channel in a message, so that a few losses in a row leave no hole.
 SENT = 4
@@ -58,11 +58,11 @@ class Private(NamedTuple):
     std: Array = field("n", within=(0, math.inf))  # zero where it is not known
     began: Array = field(start="sample", within=SAMPLES)  # the first sample with a known input
     history: Array = field("signals", "depth")  # z, then u
-    steps: Array = field("signals", RECENT)
+    steps: Array = field("signals", RECENT)  # newest first
     nudged: Array = field("depth", within=SAMPLES)  # at each sample, the stamp of u's latest jump
     taken: Array = field("n", within=SAMPLES)  # the stamp of the latest reading in z
     settled: Array = field("n", within=SAMPLES)  # the first sample whose lags are free of upsets
-    count: Array = field("n", within=SAMPLES)  # of the readings ever taken
+    known: Array = field("n", within=(0, 1))  # whether any reading was ever taken
     low: Array = field("n")  # the range of those
     high: Array = field("n")
     issued: Array = field("n", "depth", len(Issued._fields))
@@ -131,18 +131,8 @@ def note_inputs(size: Size, own: Private, t: int, u: Array) -> None:
         step = u[i] - history[before]
         if is_jump(step, steps):
             own.nudged[now] = t + 1
-        history[now], steps[t % RECENT] = u[i], step
-
-
-@large_kernel
-def is_jump(step: float, recent: Array) -> bool:
-    """Say whether `step` is over four times all `recent` steps but one, as an error code's are."""
-    peers = 0
-    for other in recent:
-        peers += 4 * abs(other) >= abs(step)
-        if peers == 2:
-            return False
-    return True
+        history[now] = u[i]
+        push(step, steps)
 
 
 @kernel
@@ -177,10 +167,10 @@ def advance(law: ForecastKernels, size: Size, own: Private, heard: Message, c: i
         note_step(ledger, v[-1], miss)
         screen(own, c, t, v[-1])
         if t >= own.settled[c]:
-            learn(law.ladder, size, learner, v, 1 / gap, dot(own.steps[c], own.steps[c]) / RECENT)
+            learn(law.ladder, size, learner, v, miss, 1 / gap)
     if issued.age[0] > 0:
         judge(ledger, issued, y)
-    own.taken[c], own.count[c] = t + 1, own.count[c] + 1
+    own.taken[c], own.known[c] = t + 1, 1.0
     own.low[c], own.high[c] = min(own.low[c], y), max(own.high[c], y)
 
 
@@ -199,7 +189,7 @@ def start_afresh(
     regressors: Regressors, size: Size, own: Private, c: int, t: int, y: float
 ) -> None:
     """Begin channel c's history at the reading `y`, as if it had always been there."""
-    if own.count[c] == 0:
+    if not own.known[c]:
         own.low[c] = own.high[c] = y
         # Until now the channel stood at zero in the others' regressors, which was no reading.
         for other in range(size.n):
@@ -229,7 +219,7 @@ def screen(own: Private, c: int, t: int, step: float) -> None:
     nudged = own.nudged[(t - 1) & (len(own.nudged) - 1)]
     if is_jump(step, own.steps[c]) and not (nudged and t < nudged + INPUT_LAGS):
         own.settled[c] = max(own.settled[c], t + LAGS + 1)
-    own.steps[c, int(own.count[c]) % RECENT] = step
+    push(step, own.steps[c])
 
 
 @kernel
@@ -247,6 +237,8 @@ def issue(size: Size, own: Private, heard: Message, c: int, t: int) -> None:
     if stamps[freshest] == own.taken[c] >= own.settled[c]:
         low, high = own.low[c] - MARGIN * extent, own.high[c] + MARGIN * extent
         offer = min(max(own.history[c, now], low), high) - y
-    heard.xhat[c], own.std[c] = y + trust(ledger) * offer, error_bar(ledger, age, extent)
+    rms = usual_error(ledger)
+    heard.xhat[c] = y + trust(ledger) * reach(ledger, rms, age, extent) * offer
+    own.std[c] = error_bar(ledger, rms, age, extent)
     issued.age[0], issued.reading[0] = age, y
     issued.offer[0], issued.estimate[0] = offer, heard.xhat[c]

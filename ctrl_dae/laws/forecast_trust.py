@@ -3,17 +3,19 @@
 A node has a reading that is `age` samples old, and its model offers to move that by δ. When the
 reading for that sample arrives, it shows the true change d. The estimate is
 
-    x̂ = reading + trust · δ,      0 ≤ trust ≤ 1.
+    x̂ = reading + trust · reach · δ,      0 ≤ trust, reach ≤ 1.
 
-Over past offers, least squares gives the best trust as β = Σ δ d / Σ δ², and any trust between 0
-and 2 β would have beaten relaying. The trust is the least of three figures:
+Trust is earned slowly and lost at once. It is the least of three figures:
 
-    proven    a lower confidence bound of β over the slow memory, times BOLDNESS;
-    current   2 β over the quick memory;
-    sound     zero while the model's latest steps miss by more than relaying's, and far more than
-              they used to. That shows `age` samples before the offers do.
+    proven    a lower confidence bound of β = Σ δ d / Σ δ², times BOLDNESS. Over past offers, β was
+              the best trust, and any between 0 and 2 β would have beaten relaying.
+    current   zero when the last few offers were all much worse than none, however small they were
+    sound     zero when the model's last few steps miss by more than relaying's, and by far more
+              than they used to
 
 Offers count in units of their own recent size, so no error, however large, leaves a lasting mark.
+Beyond the ages at which offers were judged, `reach` fades as their likely error nears the signal's
+own spread.
 """
 
 import math
@@ -22,8 +24,9 @@ from typing import NamedTuple
 from .._checks import Array
 from ..kernels import dot, field, kernel
 from .forecast_fit import TINY
+from .matrices import push
 
-#: Time constants in samples: of the evidence for a forecast, of that against it, and of a failure.
+#: Time constants in samples: of the evidence for a forecast, of its size, and of a failure.
 SLOW, QUICK, SUDDEN = 64, 16, 4
 #: Lets a model that is right be trusted fully, although its β is known only roughly.
 BOLDNESS = 1.3
@@ -43,51 +46,49 @@ class Issued(NamedTuple):
 class Ledger(NamedTuple):
     """How a node's forecasts of one channel have turned out."""
 
-    count: Array = field()
+    count: Array = field()  # of the errors
     usual_age: Array = field()
-    errors: Array = field(SLOW)  # the latest, in a ring
+    errors: Array = field(SLOW)  # the latest, newest first
     offers: Array = field(QUICK)  # likewise
-    slow: Array = field(2)  # Σ δ d and Σ δ²
-    quick: Array = field(2)
-    doubt: Array = field()  # the variance of the slow Σ δ d
-    misses: Array = field(2)  # the mean square of the model's one-step errors: sudden, and slow
-    steps: Array = field()  # and that of relaying's: sudden
+    agreement: Array = field()  # Σ δ d
+    stake: Array = field()  # Σ δ²
+    doubt: Array = field()  # the variance of Σ δ d
+    regret: Array = field()  # from −1 if the last few offers were exact, to 1 if relaying was
+    sudden_miss: Array = field()  # mean squares: of the model's last few one-step errors,
+    usual_miss: Array = field()  # of many,
+    sudden_step: Array = field()  # and of relaying's last few
+
+
+@kernel
+def average(value: float, samples: float, mean: Array) -> None:
+    """mean⁺ = mean + (value − mean) / samples"""
+    mean[0] += (value - mean[0]) / samples
 
 
 @kernel
 def note_step(ledger: Ledger, step: float, miss: float) -> None:
     """Enter a channel's `step`, and by how much the model missed it."""
-    ledger.misses[0] += (miss * miss - ledger.misses[0]) / SUDDEN
-    ledger.misses[1] += (miss * miss - ledger.misses[1]) / SLOW
-    ledger.steps[0] += (step * step - ledger.steps[0]) / SUDDEN
+    average(miss * miss, SUDDEN, ledger.sudden_miss)
+    average(miss * miss, SLOW, ledger.usual_miss)
+    average(step * step, SUDDEN, ledger.sudden_step)
 
 
 @kernel
 def judge(ledger: Ledger, issued: Issued, y: float) -> None:
     """Enter how an estimate compares with the reading `y` of its sample."""
-    age, count = issued.age[0], int(ledger.count[0])
-    ledger.count[0] = count + 1
-    ledger.usual_age[0] += (age - ledger.usual_age[0]) / min(count + 1, SLOW)
-    ledger.errors[count % SLOW], ledger.offers[count % QUICK] = (
-        y - issued.estimate[0],
-        issued.offer[0],
-    )
+    age, ledger.count[0] = issued.age[0], min(ledger.count[0] + 1, SLOW)
+    average(age, ledger.count[0], ledger.usual_age)
+    push(y - issued.estimate[0], ledger.errors)
+    push(issued.offer[0], ledger.offers)
     if issued.offer[0] != 0:
         unit = math.sqrt(dot(ledger.offers, ledger.offers) / QUICK + TINY)
-        offer, change = issued.offer[0] / unit, (y - issued.reading[0]) / unit
-        change = min(max(change, -SHOCK), SHOCK)
-        tally(1 - 1 / SLOW, offer, change, ledger.slow)
-        tally(1 - 1 / QUICK, offer, change, ledger.quick)
+        delta, d = issued.offer[0] / unit, min(max((y - issued.reading[0]) / unit, -SHOCK), SHOCK)
+        loss = (d - delta) * (d - delta)
+        ledger.agreement[0] = (1 - 1 / SLOW) * ledger.agreement[0] + delta * d
+        ledger.stake[0] = (1 - 1 / SLOW) * ledger.stake[0] + delta * delta
         # Errors overlap for `age` samples, which multiplies the variance of their sum.
-        term = offer * min(abs(change - offer), 3.0)
-        ledger.doubt[0] = (1 - 2 / SLOW) * ledger.doubt[0] + age * term * term
-
-
-@kernel
-def tally(fade: float, offer: float, change: float, sums: Array) -> None:
-    """Add to Σ δ d and Σ δ²."""
-    sums[0] = fade * sums[0] + offer * change
-    sums[1] = fade * sums[1] + offer * offer
+        ledger.doubt[0] = (1 - 2 / SLOW) * ledger.doubt[0] + age * delta * delta * min(loss, SHOCK)
+        average((loss - d * d) / (loss + d * d + TINY), SUDDEN, ledger.regret)
 
 
 @kernel
@@ -95,22 +96,38 @@ def trust(ledger: Ledger) -> float:
     """Return the share of an offer to accept."""
     # Offers as many as the age are really one, and one success proves nothing.
     luck = math.sqrt(ledger.doubt[0]) + min(ledger.usual_age[0], QUICK)
-    proven = BOLDNESS * (ledger.slow[0] - luck) / (ledger.slow[1] + TINY)
-    current = 2 * ledger.quick[0] / (ledger.quick[1] + TINY)
-    sound = 3 - 2 * ledger.misses[0] / (ledger.steps[0] + 2 * ledger.misses[1] + TINY)
+    proven = BOLDNESS * (ledger.agreement[0] - luck) / (ledger.stake[0] + TINY)
+    current = ramp(ledger.regret[0], 0.55, 0.8)
+    tolerated = ledger.sudden_step[0] + 2 * ledger.usual_miss[0] + TINY
+    sound = ramp(ledger.sudden_miss[0] / tolerated, 1.0, 1.5)
     return max(min(proven, current, sound, 1.0), 0.0)
 
 
 @kernel
-def error_bar(ledger: Ledger, age: float, extent: float) -> float:
-    """Return the standard deviation of an estimate's error, or zero if no error is known yet.
+def ramp(value: float, full: float, none: float) -> float:
+    """Return 1 where `value` is `full`, falling in a line to 0 where it is `none`."""
+    return (none - value) / (none - full)
 
-    It is the RMS of the latest errors, widened as by Student's t since few are independent. Beyond
-    the usual age it grows in proportion, up to half the signal's `extent`.
-    """
-    count = min(ledger.count[0], SLOW)
+
+@kernel
+def usual_error(ledger: Ledger) -> float:
+    """Return the RMS of the latest errors, widened as by Student's t; zero if none is known."""
+    count = ledger.count[0]
     if count == 0:
         return 0.0
-    widening = 1 + 3 * ledger.usual_age[0] / count
-    std = math.sqrt(widening * dot(ledger.errors, ledger.errors) / count + TINY)
-    return max(std, min(std * age / ledger.usual_age[0], extent / 2))
+    widening = 1 + 3 * ledger.usual_age[0] / count  # only count / age of them are independent
+    return math.sqrt(widening * (dot(ledger.errors, ledger.errors) / count) + TINY)
+
+
+@kernel
+def reach(ledger: Ledger, usual: float, age: float, extent: float) -> float:
+    """Return the share of the trust that lasts to this `age`, for a signal of this `extent`."""
+    growth = usual * max(age / max(ledger.usual_age[0], 1.0) - 2, 0.0)
+    spent = min(4 * growth / (extent + TINY), 1.0)
+    return 1 - spent * spent
+
+
+@kernel
+def error_bar(ledger: Ledger, usual: float, age: float, extent: float) -> float:
+    """Return the `usual` error, grown in proportion to the `age`, up to half the `extent`."""
+    return max(usual, min(usual * age / max(ledger.usual_age[0], 1.0), extent / 2))

@@ -8,7 +8,7 @@ calling LAPACK than a whole step of the network does.
 import math
 
 from .._checks import Array
-from ..kernels import between, dot, each, flat, kernel, large_kernel, scratch
+from ..kernels import between, dot, each, flat, kernel, large_kernel, scratch, twin
 
 
 @kernel
@@ -80,6 +80,18 @@ def stack(a: Array, b: Array, out: Array) -> None:
     """out = [a; b], for vectors"""
     copy(a, out[: len(a)])
     copy(b, out[len(a) :])
+
+
+def _push(value: float, out: Array) -> None:
+    out[1:], out[0] = out[:-1], value
+
+
+@twin(_push)
+def push(value: float, out: Array) -> None:
+    """out = [value; out], without its last entry"""
+    for k in range(len(out) - 1, 0, -1):
+        out[k] = out[k - 1]
+    out[0] = value
 
 
 @kernel
