@@ -15,6 +15,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -117,8 +118,11 @@ class Layout:
 
 def view(declaration: type[Fields], vector: Array, size: Any) -> Fields:
     """View `vector` as the fields of `declaration`."""
-    places = _places(declaration, size)[1]
-    return declaration(*[vector[at] if not to else vector[at].reshape(to) for at, to in places])
+    _, cut, matrices = _places(declaration, size)
+    fields = list(cut(vector))[1:]
+    for k, shape in matrices:
+        fields[k] = fields[k].reshape(shape)
+    return tuple.__new__(declaration, fields)  # type: ignore[type-var]
 
 
 def length(declaration: type, size: Any) -> int:
@@ -127,7 +131,12 @@ def length(declaration: type, size: Any) -> int:
 
 
 @lru_cache(maxsize=256)
-def _places(declaration: Any, size: Any) -> tuple[int, list[tuple[slice, tuple[int, ...]]]]:
-    layout = Layout(declaration, size)
-    places = [(layout.slices[name], layout.shapes[name]) for name in declaration._fields]
-    return layout.length, [(at, shape if len(shape) > 1 else ()) for at, shape in places]
+def _places(declaration: Any, size: Any) -> tuple[int, Any, list[tuple[int, tuple[int, ...]]]]:
+    """Return the length, a function that cuts out nothing and then each field, and the matrices.
+
+    Uncompiled kernels take many views, so all that can be is done here, once.
+    """
+    layout, names = Layout(declaration, size), declaration._fields
+    cut = itemgetter(slice(0), *(layout.slices[name] for name in names))
+    shapes = enumerate(layout.shapes[name] for name in names)
+    return layout.length, cut, [(k, shape) for k, shape in shapes if len(shape) > 1]

@@ -88,7 +88,7 @@ def like(array: Array) -> Array:
 
 def flat(array: Array) -> Array:
     """View a contiguous array as a vector."""
-    return array.reshape(-1)
+    return array if array.ndim == 1 else array.reshape(-1)
 
 
 def matrix(vector: Array, start: int, rows: int, columns: int) -> Array:
