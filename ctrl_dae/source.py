@@ -130,3 +130,15 @@ def source_state(name: str, value: ArrayLike | None, n: int) -> Array:
     if state.ndim == 0 and (state == 0 or n == 1):
         return np.full(n, state)
     return shaped(name, state, (n,), (n, 1), meaning="a value for each state").reshape(n)
+
+
+def state_space(*matrices: Array, dt: float) -> ct.StateSpace:
+    """Return `control.ss` of (A, B, C, D), which itself refuses one output with no inputs."""
+    A, B, C, D = matrices
+    if D.shape != (1, 0):
+        return ct.ss(A, B, C, D, dt)
+    system = ct.ss(np.eye(2), np.zeros((2, 0)), np.eye(2), np.zeros((2, 0)), dt)
+    system.A, system.B, system.C, system.D = map(np.array, matrices)
+    system.set_states(len(A))
+    system.set_outputs(1)
+    return system

@@ -14,7 +14,7 @@ from .._checks import Array, listing, require_memory
 from .._draw import draw
 from ..laws.kalman_consistency import consistency
 from ..names import node_names
-from ..source import indexed
+from ..source import indexed, state_space
 from .comparison import compare, relay
 from .excitation import excitation
 from .execute import Recording
@@ -204,9 +204,10 @@ class NetworkResponse:
         setting, i, (n, p) = self.net._setting, self.index(node), self.net.model.B.shape
         if "parameters" in setting.reports:
             theta = self.parameters[i, :, :, k]
-            return ct.ss(theta[:, :n], theta[:, n:], np.eye(n), np.zeros((n, p)), setting.model.dt)
+            matrices = theta[:, :n], theta[:, n:], np.eye(n), np.zeros((n, p))
+            return state_space(*matrices, dt=setting.model.dt)
         row = setting.equations.row.unpack(self._whole_row(self.net.graph.index(node), k))
-        return ct.ss(*setting.law.predictor(setting, row), setting.model.dt)
+        return state_space(*setting.law.predictor(setting, row), dt=setting.model.dt)
 
     def to_pandas(self) -> pd.DataFrame:
         """Return a table with a row for each time.
