@@ -45,6 +45,19 @@ def job_agree(rank):
     print(f"rank {rank} agrees")
 
 
+def job_forecast(rank):
+    sensors, k = {0: dae.Sensor([1, 0]), 3: dae.Sensor([0, 1])}, np.arange(70)
+    graph = dae.SensorGraph.from_sensors(nx.cycle_graph(6), sensors)
+    net = dae.ObserverNetwork(graph, dae.SourceModel.unknown(2), sensors=sensors)
+    keywords = {"measurements": {0: np.sin(k / 3), 3: np.cos(k / 2)}, "link_delays": 1, "seed": 0}
+    keywords |= {"packet_loss": 0.1, "link_outages": [(0, 1, 40, 50)]}
+    if spread := dae.mpi_response(net, k, **keywords):
+        alone = dae.network_response(net, k, **keywords)
+        assert (alone.estimates != alone.relayed).any()
+        assert_array_equal([spread.estimates, spread.std], [alone.estimates, alone.std])
+        print("the forecasts agree")
+
+
 def job_fail(rank):
     def broken(*arguments):
         raise MemoryError("rank 1 is broken")
@@ -66,6 +79,11 @@ def launch(ranks, job):
 def test_ranks_give_the_single_process_result_and_refuse_together(ranks):
     result = launch(ranks, "agree")
     assert (result.returncode, result.stdout.count("agrees")) == (0, ranks), result.stderr
+
+
+def test_ranks_forecast_as_one_process_does():
+    result = launch(2, "forecast")
+    assert "the forecasts agree" in result.stdout, result.stderr
 
 
 def test_an_error_on_one_rank_ends_the_job():

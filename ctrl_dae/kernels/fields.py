@@ -118,7 +118,7 @@ class Layout:
 
 def view(declaration: type[Fields], vector: Array, size: Any) -> Fields:
     """View `vector` as the fields of `declaration`."""
-    _, cut, matrices = _places(declaration, size)
+    _, cut, matrices = _places(declaration, size)  # type: ignore[arg-type]
     fields = list(cut(vector))[1:]
     for k, shape in matrices:
         fields[k] = fields[k].reshape(shape)

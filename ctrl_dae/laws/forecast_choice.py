@@ -1,7 +1,8 @@
 """How the forecast law chooses a channel's lags and memory, from errors out of sample.
 
-A channel has two fits: a long one, and a short one that starts afresh after each epoch, or
-after a sudden miss. Before a sample is learnt, every rung of both predicts its step d, and so does relaying, which predicts 0:
+A channel has two fits: a long one, and a short one that starts afresh after each epoch, or after a
+sudden miss. Before a sample is learnt, every rung of both predicts its step d, and so does
+relaying, which predicts 0:
 
     score⁺ = (1 − 1 / SCORED) score + (d − d̂)² / (mean square of the prediction's latest misses),
     weight = (best score / score)³²,
@@ -56,11 +57,12 @@ class Learner(NamedTuple):
 def predict(size: Any, learner: Learner, phi: Array) -> float:
     """Return the step that is expected to follow the regressors `phi`."""
     deviation, step, total = like(phi), 0.0, learner.relay_weight[0]
-    for f, weight in enumerate(learner.weights):
+    for f in range(2):
+        weight = learner.weights[f]
         if weight > 0:
             fit = view(Fit, learner.fits[f], size)
             subtract(phi, fit.mean[:-1], deviation)
-            if not is_novel(deviation, fit.extent):
+            if not is_novel(deviation, fit.extent[:-1]):
                 bound = weight * NOVEL * fit.extent[-1]
                 step += weight * fit.mean[-1]
                 step += min(max(dot(deviation, learner.blends[f]), -bound), bound)
@@ -74,7 +76,7 @@ def learn(
 ) -> None:
     """Score the sample `v`, whose step the prediction missed by `miss`; then learn from it."""
     deviation, errors = like(v), scratch(len(ladder.ends))
-    count = view(Fit, learner.fits[SHORT], size).count[0]
+    count = view(Fit, learner.fits[SHORT], size).samples[0]
     if count >= epoch(ladder, len(v) - 1) or is_jump(miss, learner.misses):
         end_epoch(learner)
     push(miss, learner.misses)
@@ -84,7 +86,7 @@ def learn(
         fit = view(Fit, learner.fits[f], size)
         subtract(v, fit.mean, deviation)
         fill(ABSENT * miss, errors)
-        if not is_novel(deviation[:-1], fit.extent):
+        if not is_novel(deviation[:-1], fit.extent[:-1]):
             residuals(ladder, fit.theta, deviation, errors[: int(fit.solved[0])])
         score(errors, unit, learner.scores[f])
         absorb(ladder, fit, deviation, weight)
@@ -133,27 +135,25 @@ def end_epoch(learner: Learner) -> None:
 def weigh(size: Any, learner: Learner) -> None:
     """Turn the scores into weights, and blend each fit's rungs by them."""
     best = min(least(learner.scores[LONG]), least(learner.scores[SHORT]), learner.relay_score[0])
-    weights = like(learner.scores[LONG])
-    likelihood(best, learner.relay_score, learner.relay_weight)
+    learner.relay_weight[0] = likelihood(best, learner.relay_score[0])
     fill(0.0, learner.blends)
     for f in range(2):
         fit, total = view(Fit, learner.fits[f], size), 0.0
-        likelihood(best, learner.scores[f], weights)
-        for r, weight in enumerate(weights[: int(fit.solved[0])]):
+        for r, scored in enumerate(learner.scores[f][: int(fit.solved[0])]):
+            weight = likelihood(best, scored)
             if weight > NEGLIGIBLE:
                 add_scaled(weight, fit.theta[r], learner.blends[f])
                 total += weight
         learner.weights[f] = total
 
 
-@large_kernel
-def likelihood(best: float, scores: Array, weights: Array) -> None:
-    """weight = (best / score)³², by squaring, which rounds alike everywhere"""
-    for r in each(len(scores)):
-        ratio = (best + TINY) / (scores[r] + TINY)
-        for _ in range(5):
-            ratio = ratio * ratio
-        weights[r] = ratio
+@kernel
+def likelihood(best: float, score: float) -> float:
+    """(best / score)³², by squaring, which rounds alike everywhere"""
+    ratio = float((best + TINY) / (score + TINY))
+    for _ in range(5):
+        ratio *= ratio
+    return ratio
 
 
 def _residuals(ladder: Ladder, theta: Array, deviation: Array, errors: Array) -> None:

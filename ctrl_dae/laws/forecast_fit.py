@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from .._checks import Array
 from ..kernels import between, each, field, kernel, large_kernel, like, twin
-from .matrices import copy
+from .matrices import add_scaled, copy
 
 #: Data are new to a fit when they lie this many times farther from its mean than any it has seen.
 NOVEL = 3.0
@@ -39,7 +39,7 @@ class Ladder(NamedTuple):
 class Fit(NamedTuple):
     """What has been learnt of one channel, over one memory. All zeros is a fresh start."""
 
-    count: Array = field(within=(0, math.inf))  # N
+    samples: Array = field()  # N
     mean: Array = field("v")
     extent: Array = field("v")  # the largest |v − mean| so far
     covariance: Array = field("v", "v")
@@ -49,7 +49,7 @@ class Fit(NamedTuple):
     theta: Array = field("rungs", "v")  # padded with zeros
 
 
-@twin(lambda deviation, extent: (np.abs(deviation) > NOVEL * extent[: len(deviation)]).any())
+@twin(lambda deviation, extent: np.count_nonzero(np.abs(deviation) > NOVEL * extent))
 def is_novel(deviation: Array, extent: Array) -> bool:
     """Say whether any regressor has left the region that a fit knows."""
     novel = False
@@ -61,11 +61,13 @@ def is_novel(deviation: Array, extent: Array) -> bool:
 @kernel
 def absorb(ladder: Ladder, fit: Fit, deviation: Array, weight: float) -> None:
     """Add the sample that lies `deviation` from the mean."""
-    fit.count[0] = ladder.fade * fit.count[0] + weight
-    gain = weight / fit.count[0]
+    fit.samples[0] = ladder.fade * fit.samples[0] + weight
+    gain = weight / fit.samples[0]
+    add_scaled(gain, deviation, fit.mean)
+    if gain == 1:  # the first sample, which deviates from nothing
+        return
     for j in each(len(deviation)):
-        fit.mean[j] += gain * deviation[j]
-        fit.extent[j] = np.maximum(ladder.fade * fit.extent[j], np.abs(deviation[j]) * (gain < 1))
+        fit.extent[j] = np.maximum(ladder.fade * fit.extent[j], np.abs(deviation[j]))
     spread(gain, deviation, fit.covariance)
     fit.news[0] += gain * leverage(deviation, fit.covariance)
 
@@ -76,9 +78,9 @@ def solve(ladder: Ladder, fit: Fit) -> None:
     M, d, done = like(fit.covariance), len(fit.mean) - 1, 0
     copy(fit.covariance, M)
     for j in range(d):
-        M[j, j] *= 1 + ladder.penalty[j] * (1 - fit.explained[0]) / fit.count[0] + 1e-11
+        M[j, j] *= 1 + ladder.penalty[j] * (1 - fit.explained[0]) / fit.samples[0] + 1e-11
     for r, end in enumerate(ladder.ends):
-        if SUPPORT * end > fit.count[0]:
+        if SUPPORT * end > fit.samples[0]:
             break
         for j in range(done, end):
             eliminate(j, M)
@@ -103,7 +105,7 @@ def spread(gain: float, x: Array, S: Array) -> None:
             row[b] = row[b] * (1 - gain) + factor * x[b]
 
 
-@twin(lambda x, S: (x * x / (S.diagonal() + TINY)).max())
+@twin(lambda x, S: max((x * x / (S.diagonal() + TINY)).tolist()))
 def leverage(x: Array, S: Array) -> float:
     """The largest xj² / Sjj."""
     most = 0.0

@@ -13,7 +13,7 @@ Trust is earned slowly and lost at once. It is the least of three figures:
     sound     zero when the model's last few steps miss by more than relaying's, and by far more
               than they used to
 
-Offers count in units of their own recent size, so no error, however large, leaves a lasting mark.
+Offers and changes count in units of their recent size, so none, however large, leaves a mark.
 Beyond the ages at which offers were judged, `reach` fades as their likely error nears the signal's
 own spread.
 """
@@ -29,8 +29,8 @@ from .matrices import push
 #: Time constants in samples: of the evidence for a forecast, of its size, and of a failure.
 SLOW, QUICK, SUDDEN = 64, 16, 4
 #: Lets a model that is right be trusted fully, although its β is known only roughly.
-BOLDNESS = 1.3
-#: A change that is this many times the usual offer tells no more if it is larger.
+BOLDNESS = 1.5
+#: A change that is this many times that size tells no more if it is larger.
 SHOCK = 8.0
 
 
@@ -46,13 +46,14 @@ class Issued(NamedTuple):
 class Ledger(NamedTuple):
     """How a node's forecasts of one channel have turned out."""
 
-    count: Array = field()  # of the errors
+    judged: Array = field()  # how many errors are known
     usual_age: Array = field()
     errors: Array = field(SLOW)  # the latest, newest first
-    offers: Array = field(QUICK)  # likewise
+    sizes: Array = field(QUICK)  # of the latest offers, or of their changes if clearly larger
     agreement: Array = field()  # Σ δ d
     stake: Array = field()  # Σ δ²
     doubt: Array = field()  # the variance of Σ δ d
+    maturity: Array = field()  # the share of these sums' memory that offers have filled
     regret: Array = field()  # from −1 if the last few offers were exact, to 1 if relaying was
     sudden_miss: Array = field()  # mean squares: of the model's last few one-step errors,
     usual_miss: Array = field()  # of many,
@@ -76,26 +77,33 @@ def note_step(ledger: Ledger, step: float, miss: float) -> None:
 @kernel
 def judge(ledger: Ledger, issued: Issued, y: float) -> None:
     """Enter how an estimate compares with the reading `y` of its sample."""
-    age, ledger.count[0] = issued.age[0], min(ledger.count[0] + 1, SLOW)
-    average(age, ledger.count[0], ledger.usual_age)
+    age, ledger.judged[0] = issued.age[0], min(ledger.judged[0] + 1, SLOW)
+    average(age, ledger.judged[0], ledger.usual_age)
     push(y - issued.estimate[0], ledger.errors)
-    push(issued.offer[0], ledger.offers)
     if issued.offer[0] != 0:
-        unit = math.sqrt(dot(ledger.offers, ledger.offers) / QUICK + TINY)
-        delta, d = issued.offer[0] / unit, min(max((y - issued.reading[0]) / unit, -SHOCK), SHOCK)
-        loss = (d - delta) * (d - delta)
-        ledger.agreement[0] = (1 - 1 / SLOW) * ledger.agreement[0] + delta * d
-        ledger.stake[0] = (1 - 1 / SLOW) * ledger.stake[0] + delta * delta
-        # Errors overlap for `age` samples, which multiplies the variance of their sum.
-        ledger.doubt[0] = (1 - 2 / SLOW) * ledger.doubt[0] + age * delta * delta * min(loss, SHOCK)
-        average((loss - d * d) / (loss + d * d + TINY), SUDDEN, ledger.regret)
+        weigh_offer(ledger, age, issued.offer[0], y - issued.reading[0])
+
+
+@kernel
+def weigh_offer(ledger: Ledger, age: float, offer: float, change: float) -> None:
+    """Add an offer and the true change to the evidence, in a unit that no one of them outweighs."""
+    unit = max(math.sqrt(dot(ledger.sizes, ledger.sizes) / QUICK + TINY), abs(offer))
+    delta, d = offer / unit, min(max(change / unit, -SHOCK), SHOCK)
+    push(unit * max(abs(delta), min(abs(d) / 1.5, 2.0)), ledger.sizes)
+    loss = (d - delta) * (d - delta)
+    ledger.agreement[0] = (1 - 1 / SLOW) * ledger.agreement[0] + delta * d
+    ledger.stake[0] = (1 - 1 / SLOW) * ledger.stake[0] + delta * delta
+    # Errors overlap for `age` samples, which multiplies the variance of their sum.
+    ledger.doubt[0] = (1 - 2 / SLOW) * ledger.doubt[0] + age * delta * delta * min(loss, SHOCK)
+    average(1.0, SLOW, ledger.maturity)
+    average((loss - d * d) / (loss + d * d + TINY), SUDDEN, ledger.regret)
 
 
 @kernel
 def trust(ledger: Ledger) -> float:
     """Return the share of an offer to accept."""
-    # Offers as many as the age are really one, and one success proves nothing.
-    luck = math.sqrt(ledger.doubt[0]) + min(ledger.usual_age[0], QUICK)
+    # The first offers, as many as the age, are really one, and one success proves nothing.
+    luck = math.sqrt(ledger.doubt[0]) + ledger.usual_age[0] * (1 - ledger.maturity[0])
     proven = BOLDNESS * (ledger.agreement[0] - luck) / (ledger.stake[0] + TINY)
     current = ramp(ledger.regret[0], 0.55, 0.8)
     tolerated = ledger.sudden_step[0] + 2 * ledger.usual_miss[0] + TINY
@@ -112,7 +120,7 @@ def ramp(value: float, full: float, none: float) -> float:
 @kernel
 def usual_error(ledger: Ledger) -> float:
     """Return the RMS of the latest errors, widened as by Student's t; zero if none is known."""
-    count = ledger.count[0]
+    count = ledger.judged[0]
     if count == 0:
         return 0.0
     widening = 1 + 3 * ledger.usual_age[0] / count  # only count / age of them are independent
