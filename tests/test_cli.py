@@ -31,8 +31,15 @@ def error_table(text):
     return np.array(re.findall(r"^\S.*?\s+(\d+)\s+(\S+)\s+(\S+)\s+\d\.\d\d$", text, re.M), float)
 
 
-def test_replay_prints_errors_and_the_model_and_saves_plain_text(log, capsys):
-    assert replay("--csv", "out.csv", "--plot", "out.svg") == 0
+@pytest.mark.parametrize(
+    ("law", "model"),
+    [
+        ([], r"heat → .* 0\.5 +0\.95 +1\.7\d+ +2\.848 +4\.073\n"),
+        (["--law", "cooperative"], r"0\.9 +0\.5 +2\n"),
+    ],
+)
+def test_replay_prints_errors_and_the_model_and_saves_plain_text(log, law, model, capsys):
+    assert replay(*law, "--csv", "out.csv", "--plot", "out.svg") == 0
     text = capsys.readouterr().out
     hops, own, relay = error_table(text).T
     assert hops.tolist() == [1, 2, 3, 4]
@@ -42,11 +49,31 @@ def test_replay_prints_errors_and_the_model_and_saves_plain_text(log, capsys):
         np.sqrt(np.mean((log[100:] - log[96:-4]) ** 2)) / np.delete(log, 50).std(),
         rtol=1e-3,
     )
-    assert re.search(r"0\.9 +0\.5 +2\n", text)
+    assert re.search(model, text)
+    assert "few readings" not in text
     header, *rows = csv.reader(Path("out.csv").read_text().splitlines())
     assert header[4] == f"'{NAME} at node 4"
     assert_allclose(np.array(rows, float)[100:, 4], log[100:])
     assert NAME in Path("out.svg").read_text().replace("\\$", "$")
+
+
+def test_replay_reports_the_worst_error_and_a_score_on_few_readings(capsys):
+    y = {k: 10 * (k >= 5) for k in [*range(40), 198, 199]}
+    Path("gap.csv").write_text("time,level\n" + "".join(f"{k},{y[k]}\n" for k in y))
+    assert main(["replay", "gap.csv", "--states", "level"]) == 0
+    text = capsys.readouterr().out
+    assert "worst error of the whole run is 1 times its state's range" in text
+    assert "few readings: the second half has 2 of level." in text
+
+
+def test_only_the_cooperative_law_needs_outward_links(capsys):
+    y = np.random.default_rng(0).normal(size=100).cumsum()
+    Path("walk.csv").write_text("time,y\n" + "".join(f"{k},{y[k]}\n" for k in range(100)))
+    Path("links.txt").write_text("0,1\n1,2\n2,3\n")
+    command = ["replay", "walk.csv", "--states", "y", "--graph", "links.txt", "--undirected"]
+    for law in ("forecast", "cooperative"):
+        assert main([*command, "--law", law]) == 0
+        assert ("try --outward" in capsys.readouterr().out) == (law == "cooperative")
 
 
 def test_replay_on_a_graph_from_a_file(capsys):
@@ -65,6 +92,7 @@ def test_replay_on_a_graph_from_a_file(capsys):
         (["--graph", "ring:4"], "neither a file nor path:M"),
         (["--graph", "path:0"], "neither a file nor path:M"),
         (["--memory", "-1"], "memory must be positive"),
+        (["--memory", "2"], "too short"),
         (["--plot", "out.doc"], "unknown format"),
         (["--plot", "nowhere/out.png"], "there is no folder"),
         (["--csv", "log.csv"], "would overwrite"),
@@ -111,4 +139,4 @@ def test_measured_logs_replay_as_they_are(data, arguments, capsys):
     file, *rest = arguments.split()
     assert main(["replay", str(data / file), *rest]) == 0
     _, own, relay = error_table(capsys.readouterr().out)[-1]
-    assert own < 0.65 * relay
+    assert own < 0.52 * relay

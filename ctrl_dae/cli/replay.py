@@ -1,17 +1,20 @@
 """Replay a measured log through a network that knows nothing of its source."""
 
+from __future__ import annotations
+
 import argparse
 import csv
+from collections.abc import Hashable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from .._checks import Array
 from .._files import replacing
 from ..coupling import on_loops
-from ..laws import CooperativeLaw
+from ..laws import CooperativeLaw, ForecastLaw
 from ..model import SourceModel
 from ..network import ObserverNetwork
 from ..readers import Log
@@ -19,11 +22,21 @@ from ..simulation import NetworkResponse, network_response
 from .output import inert, prepare_plot, print_table, printable
 from .sources import add_sources, describe_log, load_graph, load_log
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+LAWS = {"forecast": ForecastLaw, "cooperative": CooperativeLaw}
+#: An RMS of fewer readings than this is uncertain by more than a quarter, at 95% confidence.
+FEW = 30
+#: The samples at which a step response is shown.
+AFTER = (1, 2, 4, 8, 16)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add_sources(parser)
     add = parser.add_argument
+    add("--law", choices=LAWS, default="forecast", help="how nodes estimate (default: forecast)")
     add("--outward", action="store_true", help="use only links that lead away from the source")
     add("--memory", type=float, metavar="SAMPLES", help="time constant of forgetting")
     add("--plot", type=Path, metavar="FILE", help="save a plot of the estimates")
@@ -45,13 +58,13 @@ def run(arguments: argparse.Namespace) -> None:
         log = load_log(arguments)
         model = SourceModel.unknown(len(log.measurements), len(log.inputs), log.dt)
         graph = load_graph(arguments).outward() if arguments.outward else load_graph(arguments)
-        net = ObserverNetwork(graph, model, CooperativeLaw(arguments.memory))
+        net = ObserverNetwork(graph, model, LAWS[arguments.law](arguments.memory))
         y = log.measurements
-        first = y[np.arange(len(y)), np.isfinite(y).argmax(axis=1)]
+        first = np.nan_to_num(y[np.arange(len(y)), np.isfinite(y).argmax(axis=1)])
         response = network_response(
             net, log.time, log.inputs, measurements=y, initial_estimates=first
         )
-        errors = _errors(response, first)
+        table = response.compare()
         if arguments.csv:
             _write_csv(drafts["csv"], log, response)
         if arguments.plot:
@@ -59,46 +72,65 @@ def run(arguments: argparse.Namespace) -> None:
             figure.axes[-1].set_xlabel("time (s)")
             figure.savefig(drafts["plot"], dpi=130)
             plt.close(figure)
-    _print_report(log, response, errors)
+    _print_errors(log, response, table)
+    nearest = graph.nodes[graph.source_weights.argmax()]
+    if isinstance(net.law, ForecastLaw):
+        _print_predictor(log, response, nearest)
+    else:
+        if table["error"].mean() > table["relaying"].mean() and on_loops(graph.adjacency).any():
+            print("\nThe graph's loops delay the estimates more than relaying does; try --outward.")
+        _print_matrices(log, response, nearest)
     for path in outputs.values():
         print(f"Saved {printable(path)}")
 
 
-def _errors(response: NetworkResponse, first: Array) -> Array:
-    """Return (m, 2): each node's late error, and that of relaying the last reading to it."""
-    y, hops = response.source_state, response.net.graph.hops
-    T, seen = y.shape[1], np.isfinite(y)
-    latest = np.take_along_axis(y, np.maximum.accumulate(seen * np.arange(T), axis=1), axis=1)
-    latest, scale = np.where(np.isnan(latest), first[:, None], latest), np.nanstd(y, axis=1)
-    late = seen & (np.arange(T) >= T // 2)
-    if not late.any():
-        raise ValueError("the second half of the log has no readings to compare with; trim the log")
-
-    def rms(estimate: Array) -> float:
-        error = (estimate - y) / np.where(scale > 0, scale, 1)[:, None]
-        return float(np.sqrt(np.sum(error[late] ** 2) / late.sum() * len(y)))
-
-    relay = {h: rms(latest[:, np.maximum(np.arange(T) - h, 0)]) for h in set(hops.tolist())}
-    return np.array([(rms(x), relay[h]) for x, h in zip(response.estimates, hops, strict=True)])
-
-
-def _print_report(log: Log, response: NetworkResponse, errors: Array) -> None:
+def _print_errors(log: Log, response: NetworkResponse, table: pd.DataFrame) -> None:
     graph, missing = response.net.graph, np.isnan(log.measurements).sum()
     gaps = f", missing values: {missing}" * bool(missing)
-    print(f"{len(log.time)} samples, {log.dt:.6g} s apart{gaps}")
-    print(*describe_log(log), sep="\n")
+    print(f"{len(log.time)} samples, {log.dt:.6g} s apart{gaps}", *describe_log(log), sep="\n")
     print(f"The source is node {printable(graph.source)} of the graph.")
     print("RMS error over the second half, with each state in units of its standard deviation:\n")
-    rows = [
-        [node, hops, own, relay, f"{own / relay:.2f}" if relay else "-"]
-        for node, hops, (own, relay) in zip(graph.nodes, graph.hops, errors, strict=True)
-    ]
+    ratios = ["-" if np.isnan(ratio) else f"{ratio:.2f}" for ratio in table["ratio"]]
+    rows = zip(graph.nodes, graph.hops, table["error"], table["relaying"], ratios, strict=True)
     print_table([["node", "hops", "error", "relaying", "ratio"], *rows])
-    if errors[:, 0].mean() > errors[:, 1].mean() and on_loops(graph.adjacency).any():
-        print("\nThe graph's loops delay the estimates more than relaying does; try --outward.")
-    nearest = graph.nodes[graph.source_weights.argmax()]
-    i, excitation = graph.index(nearest), response.excitation[-1]
-    print(f"\nIdentified model at node {printable(nearest)}: next state = A x + B u + offset\n")
+    i = table["worst"].argmax()
+    print(
+        f"\nThe worst error of the whole run is {table['worst'].iloc[i]:.2g} times its state's "
+        f"range, at node {printable(graph.nodes[i])}; relaying's is "
+        f"{table['worst relaying'].max():.2g} times."
+    )
+    late = np.isfinite(log.measurements[:, len(log.time) // 2 :]).sum(axis=1)
+    if few := [f"{k} of {name}" for name, k in zip(log.state_names, late, strict=True) if k < FEW]:
+        print(f"The score rests on few readings: the second half has {printable(', '.join(few))}.")
+
+
+def _print_predictor(log: Log, response: NetworkResponse, node: Hashable) -> None:
+    error, std = np.abs(response.tracking_error), response.std
+    if (judged := np.isfinite(error) & np.isfinite(std)).any():
+        print(
+            f"The 95% intervals held {np.mean((error <= 1.96 * std)[judged]):.0%} of the readings."
+        )
+    model = response.identified_model(node)
+    hidden = model.nstates - model.noutputs
+    print(f"\nIdentified model at node {printable(node)}: a predictor with {hidden} hidden states.")
+    if not model.ninputs:
+        return
+    x, responses = np.zeros(model.B.shape), []
+    for _ in range(AFTER[-1]):
+        x = model.A @ x + model.B
+        responses.append(model.C @ x)
+    rows = [
+        [f"{cause} → {effect}", *(responses[k - 1][c, j] for k in AFTER)]
+        for j, cause in enumerate(log.input_names)
+        for c, effect in enumerate(log.state_names)
+    ]
+    print("Its response to a unit step of each input, after so many samples:\n")
+    print_table([["", *AFTER], *rows])
+
+
+def _print_matrices(log: Log, response: NetworkResponse, node: Hashable) -> None:
+    i, excitation = response.index(node), response.excitation[-1]
+    print(f"\nIdentified model at node {printable(node)}: next state = A x + B u + offset\n")
     model = np.c_[response.parameters[i, :, :, -1], response.offsets[i, :, -1]]
     rows = [[name, *row] for name, row in zip(log.state_names, model, strict=True)]
     print_table([["", *log.state_names, *log.input_names, "offset"], *rows])
