@@ -100,3 +100,13 @@ def test_eight_processes(run):
     errors = figures(run("eight_processes"), "RMS error")
     assert len(errors) == 8
     assert errors.max() < 0.5  # with room for a busy machine; one range alone is metres off
+
+
+def test_log_to_forecast(run):
+    text = run("log_to_forecast")
+    assert float(re.search(r"^4 +4 +\S+ +\S+ +(\S+)", text, re.M)[1]) < 0.15
+    assert 0.85 < figures(text, "gain").item() < 1.05
+
+
+def test_weather_stations(run):
+    assert figures(run("weather_stations"), "worst").item() < 0.95
