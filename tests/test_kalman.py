@@ -1,6 +1,7 @@
 """The Kalman law's equations, against other implementations and against its guarantee."""
 
 import datetime
+from unittest import mock
 
 import control as ct
 import kalman_numpy
@@ -24,7 +25,12 @@ EXACT = dae.SourceModel(A, B, dt=1, uncertainty={}, process_noise=Q)
 SOURCE = dae.create_source_iosystem(A, B, dt=1)
 
 
-def channels(plant, radios, *reads):
+def passing_on(channels):
+    """Return a context in which new networks pass on the readings of at most so many channels."""
+    return mock.patch.object(kalman_news, "CHANNELS", (channels, channels))
+
+
+def spread_out(plant, radios, *reads):
     """Return a graph, and sensors far apart on it that read the listed states."""
     eye, at = np.eye(len(plant.A)), far_apart(radios, len(reads))
     sensors = {
@@ -112,10 +118,11 @@ def test_fusion_keeps_a_share_of_both_beliefs(seed, d):
         assert np.linalg.norm(own.root @ np.linalg.inv(root), 2) ** 2 <= max(3, 2 * d)
 
 
-def test_a_network_of_many_sensors_equals_the_plain_numpy_law():
+def test_fusion_alone_equals_the_plain_numpy_law():
     plant, radios = PLANTS["four tanks"], geometric(12)
-    graph, sensors = channels(plant, radios, *([j % 4] for j in range(10)))
-    net, run = dae.ObserverNetwork(graph, plant.exact(), sensors=sensors), plant.run(60)
+    graph, sensors = spread_out(plant, radios, *([j % 4] for j in range(10)))
+    with passing_on(0):
+        net, run = dae.ObserverNetwork(graph, plant.exact(), sensors=sensors), plant.run(60)
     ours, plain = replayed(net, run), kalman_numpy.Network.of(net)
     y = np.array([sensor.C @ run.y for sensor in net.sensors.values()])
     start = ours.estimates[..., 20], ours.covariances[..., 20], run.u[:, 20:], y[..., 20:]
@@ -149,13 +156,12 @@ def networks(draw):
     return dae.SensorGraph.from_sensors(radios, sensors), model, sensors, noise, faults
 
 
-@pytest.mark.parametrize("passed_on", [8, 0])
+@pytest.mark.parametrize("channels", [0, 2, 32])
 @given(networks())
-def test_the_true_covariance_never_exceeds_the_reported_one(passed_on, case):
+def test_the_true_covariance_never_exceeds_the_reported_one(channels, case):
     """The error is linear in the noises, so its covariance sums the responses to each impulse."""
     (graph, model, sensors, noise, faults), T, n = case, 12, case[1].nstates
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(kalman_news, "MOST_SENSORS", passed_on)
+    with passing_on(channels):
         net = dae.ObserverNetwork(graph, model, dae.KalmanLaw(gate=None), sensors=sensors)
 
     def respond(w, v):
@@ -179,7 +185,7 @@ def test_the_true_covariance_never_exceeds_the_reported_one(passed_on, case):
 
 def test_few_sensors_reach_the_causal_limit_of_an_exact_model():
     plant = PLANTS["target"]
-    graph, sensors = channels(plant, geometric(12), [0], [1])
+    graph, sensors = spread_out(plant, geometric(12), [0], [1])
     run, readings = plant.run(100), {}
     ours = replayed(dae.ObserverNetwork(graph, plant.exact(), sensors=sensors), run)
     readings = {node: sensor.C @ run.y for node, sensor in sensors.items()}
@@ -204,7 +210,7 @@ def test_coefficients_are_learnt_well_enough_to_near_the_limit_eight_hops_out(na
 
 def test_late_and_lost_messages_cost_little_more_than_their_delay():
     plant, rng = PLANTS["four tanks"], np.random.default_rng(0)
-    (graph, sensors), run = channels(plant, ring(), [0], [1]), plant.run(1500)
+    (graph, sensors), run = spread_out(plant, ring(), [0], [1]), plant.run(1500)
     nodes = [
         dae.SensorNode(dae.ObserverNetwork(graph, plant.model(), sensors=sensors), i)
         for i in graph.nodes
@@ -266,7 +272,7 @@ def test_the_filters_model_is_the_true_hold_at_any_coefficients(name):
 @pytest.fixture(scope="module")
 def tanks():
     plant = PLANTS["four tanks"]
-    graph, sensors = channels(plant, ring(4), [0], [1])
+    graph, sensors = spread_out(plant, ring(4), [0], [1])
     net, run = dae.ObserverNetwork(graph, plant.model(), sensors=sensors), plant.run(25)
     return net, run, replayed(net, run)
 
@@ -315,7 +321,7 @@ def test_a_messages_length_does_not_grow_with_the_network():
         )
 
     assert length(10, 2) == length(1000, 2)
-    assert length(10, 1) == length(10, 10) == length(1000, 1000) == 3 + 9 + 2
+    assert length(10, 1) == length(40, 40) == length(1000, 1000) == 3 + 9 + 2
 
 
 @pytest.mark.parametrize(

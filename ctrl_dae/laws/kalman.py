@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, count, positive, shaped
+from .._checks import Array, count, positive
 from ..graph import SensorGraph
 from ..kernels import length
 from ..model import SourceModel
 from ..sensor import Sensing, Sensor
 from .base import Equations, Law, Setting, reported
-from .kalman_filter import Watch, ignorance
+from .kalman_filter import ignorance
 from .kalman_model import VAGUE, dynamics, free_entries, resolution
 from .kalman_news import HORIZON, RECENT, survey_news
 from .kalman_step import DATED, KalmanKernels, Message, Private, Size
+from .kalman_watch import Watch
 
 #: The most coefficients, channels of one sensor, and samples that a message may be late.
 MAX_COEFFICIENTS, MAX_CHANNELS, MAX_AGE = 80, 128, 10_000
@@ -30,8 +31,9 @@ class KalmanLaw(Law):
 
     Each node holds an estimate of the state and of the model's coefficients, with a covariance.
     It fuses those that it hears by covariance intersection, corrects with its own reading, and
-    predicts. Where sensors are few, their readings are passed on too. It needs discrete time, a
-    model whose uncertainty is stated, and no knowledge of the initial state.
+    predicts. Where sensors are few, their readings are passed on too, which reaches the causal
+    limit: up to 32 channels in a network of up to 64 nodes, and up to 8 in a larger one. It needs
+    discrete time, a model whose uncertainty is stated, and no knowledge of the initial state.
 
     For an exact model, the reported covariance bounds that of the true error on any graph, under
     any loss and delay. With coefficients to learn it is an extended filter's, and an estimate.
@@ -60,7 +62,7 @@ class KalmanLaw(Law):
     array([2., 3.])
     """
 
-    drift: float = 1e-5
+    drift: float = 1e-6
     gate: float | None = 5.0
     max_age: int = 16
 
@@ -102,7 +104,7 @@ class KalmanLaw(Law):
                 f"but KalmanLaw takes at most {MAX_COEFFICIENTS}; name the few that matter with "
                 "uncertainty=, or mark the uncertain entries in arrays as a_bound and b_bound"
             )
-        if (r := max((len(each.C) for each in setting.sensing.kinds), default=0)) > MAX_CHANNELS:
+        if (r := _most_channels(setting.sensing.kinds)) > MAX_CHANNELS:
             raise ValueError(
                 f"sensors has one with {r} channels, but KalmanLaw takes at most {MAX_CHANNELS}; "
                 "average those that read alike, or spread them over several nodes"
@@ -113,31 +115,28 @@ class KalmanLaw(Law):
 
     def equations(self, setting: Setting) -> Equations:
         facts, sensing, (n, p) = setting.facts, setting.sensing, setting.model.B.shape
-        m, scales = len(sensing.kind), shaped("resolution", facts["resolution"], (n,), meaning="")
+        scales, pool, channel, filters = _checked(facts, sensing, n)
         model = dynamics(setting.model, self.drift, (VAGUE * scales) ** 2)
-        (g, d), r = model.stir.shape, max((len(each.C) for each in sensing.kinds), default=0)
-        pooled = (Sensor(facts["C"], facts["R"]),) if "C" in facts else ()
-        w = len(pooled[0].C) if pooled else 0
-        channel, filters = (
-            facts.get(name, np.zeros(m)) for name in ("node_channel", "node_filters")
-        )
-        last = channel + np.diff(sensing.channels).ravel()
-        fits = channel.shape == filters.shape == (m,) and channel.min() >= 0
-        if scales.min() <= 0 or not fits or (pooled and last.max() > w):
-            raise ValueError("the facts of the network do not fit its sensors")
-        recent, horizon = (RECENT, HORIZON) if w else (0, 0)
-        past = max(horizon, self.max_age)
-        size = Size(n, p, d - n, d, n + p, len(model.terms), g, r, w, recent, horizon, past, 0)
-        kernels = KalmanKernels(
-            model,
-            self.gate or math.inf,
-            _tables(sensing.kinds, r, n, d),
-            sensing.kind,
-            _tables(pooled, w, n, d).reshape(w, d + w),
-            channel.astype(np.int64),
-            filters > 0,
+        (g, d), r, w = model.G.shape, _most_channels(sensing.kinds), _most_channels(pool)
+        size = Size(
+            n=n,
+            p=p,
+            k=d - n,
+            d=d,
+            q=n + p,
+            t=len(model.terms),
+            g=g,
+            r=r,
+            w=w,
+            recent=RECENT if w else 0,
+            horizon=HORIZON if w else 0,
+            past=max(HORIZON if w else 0, self.max_age),
+            filter=0,
         )
         size = size._replace(filter=length(Watch, size) if w else 0)
+        sensors, pooled = _tables(sensing.kinds, n, d), _tables(pool, n, d).reshape(w, d + w)
+        gate = self.gate or math.inf
+        kernels = KalmanKernels(model, gate, sensors, sensing.kind, pooled, channel, filters)
         return Equations(kernels, size, Message, Private, max_age=self.max_age)
 
     def start(self, setting: Setting, estimates: Array, theta: Array) -> dict[str, Any]:
@@ -151,7 +150,7 @@ class KalmanLaw(Law):
         return {"estimates": estimates, "coefficients": np.clip(c, -1, 1), "root": root}
 
     def plausible(self, setting: Setting, message: Mapping[str, Array]) -> bool:
-        root, latest = message["root"], max([message["doubted"][0], *message["stamps"].tolist()])
+        root, latest = message["root"], max([message["alarm"][0], *message["stamps"].tolist()])
         rows = root.tolist()
         triangular = all(row[j] > 1e-150 and not any(row[j + 1 :]) for j, row in enumerate(rows))
         return triangular and latest <= message["sample"][0]
@@ -215,8 +214,25 @@ def _first_root(setting: Setting) -> Array:
     return root
 
 
-def _tables(sensors: tuple[Sensor, ...], r: int, n: int, d: int) -> Array:
-    """Return [C 0 R] of each sensor, padded to r channels."""
+def _checked(facts: Mapping[str, Array], sensing: Sensing, n: int) -> tuple[Any, ...]:
+    """Return the survey's facts in their own types. They may come from a damaged file."""
+    m, pool = len(sensing.kind), (Sensor(facts["C"], facts["R"]),) if "C" in facts else ()
+    channel = facts["node_channel"] if pool else np.full(m, -1)
+    filters, scales = facts["node_filters"] if pool else np.zeros(m), facts["resolution"]
+    fits = (scales.shape, channel.shape, filters.shape) == ((n,), (m,), (m,)) and scales.min() > 0
+    stops = np.where(channel >= 0, channel + np.diff(sensing.channels).ravel(), 0)
+    if not fits or stops.max() > _most_channels(pool) or scales.max() > 1e100:
+        raise ValueError("the facts of the network do not fit its model and sensors")
+    return scales, pool, np.maximum(channel, -1).astype(np.int64), filters > 0
+
+
+def _most_channels(sensors: tuple[Sensor, ...]) -> int:
+    return max((len(sensor.C) for sensor in sensors), default=0)
+
+
+def _tables(sensors: tuple[Sensor, ...], n: int, d: int) -> Array:
+    """Return [C 0 R] of each sensor, padded to the same number of channels."""
+    r = _most_channels(sensors)
     tables = np.zeros((len(sensors), r, d + r))
     for table, sensor in zip(tables, sensors, strict=True):
         rows = len(sensor.C)

@@ -1,4 +1,4 @@
-"""A Gaussian belief in square-root form, and three things that can be done to one.
+"""A Gaussian belief in square-root form, and what can be done to one.
 
 A covariance is held as its lower-triangular root L, with P = Lᵀ L. No covariance is ever formed or
 subtracted, so P stays positive, and a belief can be vague in one direction and sharp in the next.
@@ -20,7 +20,9 @@ class Belief(NamedTuple):
 
     mean: Array = field("d")
     root: Array = field("d", "d")  # L
-    doubted: Array = field()  # one more than the last sample at which the past was discounted
+    alarm: Array = (
+        field()
+    )  # one more than the sample of the last jump or change; see `kalman_watch`
 
 
 @kernel
@@ -92,9 +94,10 @@ def widen(belief: Belief, noise: Array) -> None:
 def intersect(belief: Belief, other: Belief) -> None:
     """Fuse `other` into `belief` by covariance intersection, whatever errors the two share.
 
-    The weight follows log det Ω, whose slopes from the two ends are tr(P Ωo) − d and tr(Po Ω) − d.
-    Where one is not positive, that end is the maximum. Between, ω is in proportion to the shares
-    1 − d / tr, which is the secant's root for close beliefs, and 1/2 for complementary ones.
+    The weight approximates the one that maximises log det Ω, whose slopes from the two ends are
+    tr(P Ωo) − d and tr(Po Ω) − d. Where one is not positive, that end is the maximum. Otherwise
+    the weights are as the shares 1 − d / tr: the secant's root for close beliefs, and a half each
+    for complementary ones.
     """
     d = len(belief.mean)
     W, V = scratch(d, d), scratch(d, d)

@@ -1,14 +1,15 @@
-"""The two halves of an extended Kalman filter for s = [x; c], and what it does when surprised."""
+"""The two halves of an extended Kalman filter for s = [x; c]: prediction and correction."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._checks import Array
-from ..kernels import after, between, dot, each, field, kernel, large_kernel, like, scratch
-from .kalman_belief import Belief, condition, gather, variance_of, variances, widen
+from ..kernels import between, dot, kernel, large_kernel, like, scratch
+from .kalman_belief import Belief, condition, gather, variance_of, variances
 from .kalman_model import PRIOR, Dynamics
+from .kalman_watch import Watch, accept, allow_change, allow_jump, leans, persists
 from .matrices import add, add_outer, add_scaled, copy, fill, multiply, scale, stack
 
 #: Nothing is known more finely than this share of the numbers that it is worked out from.
@@ -17,47 +18,36 @@ ROUNDING = 4e-15
 LEAST, MOST = 1e-58, 100.0
 #: A belief with a larger number has overflowed, or is about to.
 LOST = 1e120
-#: So many wild readings in a row, all alike, are a jump. One unlike the last counts a quarter.
-STRIKES = 3.0
-#: A coefficient has changed if its corrections, over about so many samples, lean one way by
-#: so many standard deviations.
-MEMORY, LEAN = 250.0, 6.0
-
-
-@after(Belief)
-class Watch(NamedTuple):
-    """What a filter remembers of its innovations, to tell when its past misleads it."""
-
-    strikes: Array = field("w", within=(0, STRIKES))  # each channel's wild readings in a row
-    wild: Array = field("w")  # the last one's innovation
-    lean: Array = field("k")  # the sum of recent corrections to each coefficient
-    unrest: Array = field("k", within=(0, math.inf))  # the sum of their squares
+#: What linearising leaves out is no white noise: it keeps its sign for many samples. So its
+#: variance counts this many times, unless that would widen a belief faster than readings narrow it.
+CAUTION = 16.0
 
 
 @kernel
 def predict(model: Dynamics, size: Any, u: Array, belief: Belief) -> None:
     """x⁺ = A(c) x + B(c) u,   c⁺ = c,   P⁺ = F P Fᵀ + Q"""
     n, d, L = size.n, size.d, belief.root
-    F, x, noise, spread = scratch(n, d), scratch(n), scratch(d), scratch(d)
-    variances(L, spread)
-    linearise(model, size, u, belief, spread, F, x, noise[:n])
+    F, x, noise, before, spread = scratch(n, d), scratch(n), scratch(d), scratch(d), scratch(d)
+    variances(L, before)
+    linearise(model, size, u, belief, before, F, x, noise[:n])
     copy(x, belief.mean[:n])
     for k in range(n, d):
-        noise[k] = model.drift if spread[k] < PRIOR else 0.0
+        noise[k] = model.drift if before[k] < PRIOR else 0.0
 
     rows = scratch(d + size.g, d)  # rowsᵀ rows = F P Fᵀ + Q, but for Q's uncorrelated part
     copy(L, rows[:d])
     for j in range(d):
         multiply(F, L[j], rows[j, :n])
-    copy(model.stir, rows[d:])
+    copy(model.G, rows[d:])
     variances(rows, spread)
-    for k in each(n):
+    for k in range(n):
+        noise[k] = model.noise[k] + max(noise[k], min(CAUTION * noise[k], spread[k] / 4))
         noise[k] += ROUNDING * ROUNDING * spread[k] + LEAST * model.vague[k]
-    gather(rows, noise, L)
+    gather(rows, noise, L)  # P⁺ = rowsᵀ rows + diag(noise)
     add(noise, spread)
     for k in range(n):
         if not (spread[k] < MOST * model.vague[k] and abs(x[k]) < LOST):
-            restrain(model, n, spread, belief)
+            restrain(model, before, spread, belief)
             break
 
 
@@ -72,7 +62,7 @@ def linearise(
     x: Array,
     noise: Array,
 ) -> None:
-    """Find x⁺, F = ∂x⁺/∂s, and the variance of what those leave out, with that of the source."""
+    """Find x⁺, F = ∂x⁺/∂s, and the variance of what those leave out."""
     n, k, c = size.n, size.k, belief.mean[size.n :]
     phi, theta, term = scratch(size.q), scratch(n, size.q), scratch(n)
     power, slope, reach = scratch(size.t), scratch(size.t, k), scratch(size.t)
@@ -81,7 +71,7 @@ def linearise(
     copy(model.terms[0], theta)
     fill(0.0, J)
     fill(0.0, slope[0])
-    copy(model.noise, noise)
+    fill(0.0, noise)
     power[0] = reach[0] = 1.0
     for t in range(1, size.t):  # each monomial is an earlier one, times one coefficient
         earlier, factor = model.parent[t], model.factor[t]
@@ -105,23 +95,26 @@ def linearise(
 
 
 @large_kernel
-def restrain(model: Dynamics, n: int, spread: Array, belief: Belief) -> None:
-    """Keep a belief finite where no sensor sees a growing mode, or after an absurd input."""
-    h, cross, size, total = like(spread), like(spread), 1.0, 0.0
-    for k in range(n):
+def restrain(model: Dynamics, before: Array, spread: Array, belief: Belief) -> None:
+    """Keep a belief finite where no sensor sees a growing mode, by a very weak reading of zero.
+
+    It is weaker still beside a state that is known to be huge, or one that a jump has just widened.
+    """
+    h, cross, limit, total = like(spread), like(spread), MOST, 0.0
+    for k in range(len(model.vague)):
         square = belief.mean[k] * belief.mean[k]
+        known = square if square > 1e6 * spread[k] else 0.0
+        limit = max(limit, max(1e6 * known, before[k] / 2) / model.vague[k])
         total += square + spread[k]
-        if square > 1e6 * spread[k]:  # a state that is known to be huge raises the limit for all
-            size = max(size, 1e6 * square / model.vague[k])
     if not total < LOST * LOST:
         fill(0.0, belief.mean)
         ignorance(model, belief.root)
         return
-    for k in range(n):
-        if spread[k] > MOST * size * model.vague[k]:
+    for k in range(len(model.vague)):
+        if spread[k] > limit * model.vague[k]:
             fill(0.0, h)
             h[k] = 1.0
-            condition(belief, h, 0.0, MOST * size * model.vague[k], cross)
+            condition(belief, h, 0.0, limit * model.vague[k], cross)
 
 
 @large_kernel
@@ -134,92 +127,43 @@ def ignorance(model: Dynamics, root: Array) -> None:
 
 @kernel
 def correct(
-    sensor: Array, y: Array, gate: float, sample: float, belief: Belief, watch: Watch, seen: Array
+    sensor: Array, y: Array, gate: float, sample: float, belief: Belief, watch: Watch, scores: Array
 ) -> None:
     """Condition on the channels of y, one by one, but for those that are missing or wild.
 
-    `sensor` is [C 0 R], and may have rows and columns to spare. For each channel, `seen` gets the
-    innovation in standard deviations, and the belief's share of its variance.
+    `sensor` is [C 0 R], and may have rows and columns to spare. For each channel, `scores` gets the
+    innovation in standard deviations, infinite if rejected, and the belief's share of its variance.
     """
     d, r, n = len(belief.mean), len(y), len(belief.mean) - len(watch.lean)
     table, value, cross = like(sensor), like(y), like(belief.mean)
     copy(sensor, table)
     copy(y, value)
     for i in range(r):
-        seen[i, 0] = np.nan
+        scores[i, 0] = np.nan
         if np.isnan(value[i]):
             continue
         h, error = table[i, :d], value[i] - dot(table[i, :d], belief.mean)  # e = y − C x
         doubt = variance_of(h, belief.root)  # C P Cᵀ
         noise = max(table[i, d + i], ROUNDING * ROUNDING * (doubt + value[i] * value[i]))
         if error * error > gate * gate * (doubt + noise):
-            if not persists(watch, i, error):
-                seen[i, 0] = math.inf
+            if not persists(watch, i, y[i], error):
+                scores[i, 0] = math.inf
                 continue
             allow_jump(belief, n, h, error)
-            belief.doubted[0], doubt = sample + 1, variance_of(h, belief.root)
-        watch.strikes[i] = 0.0
+            belief.alarm[0], doubt = sample + 1, variance_of(h, belief.root)
+        accept(watch, i, y[i])
         if not doubt > 0:
             continue
         condition(belief, h, value[i], noise, cross)
-        seen[i, 0], seen[i, 1] = error / math.sqrt(doubt + noise), doubt / (doubt + noise)
+        scores[i, 0], scores[i, 1] = error / math.sqrt(doubt + noise), doubt / (doubt + noise)
         if leans(watch, cross[n:], error / (doubt + noise), r) and gate < math.inf:
             allow_change(belief, watch)
-            belief.doubted[0] = sample + 1
+            belief.alarm[0] = sample + 1
         for j in range(i + 1, r):  # take this channel's noise out of the later ones
             if table[j, d + i] != 0:
                 share = table[j, d + i] / noise
                 add_scaled(-share, table[i], table[j])
                 value[j] -= share * value[i]
-
-
-@kernel
-def persists(watch: Watch, i: int, error: float) -> bool:
-    """Count a wild innovation of channel i, and say whether there were too many for chance."""
-    alike = watch.strikes[i] == 0 or 1 / 3 < error / watch.wild[i] < 3
-    watch.strikes[i] += 1.0 if alike else 0.25
-    watch.wild[i] = error
-    return watch.strikes[i] >= STRIKES
-
-
-@kernel
-def allow_jump(belief: Belief, n: int, h: Array, error: float) -> None:
-    """Widen every state's variance by one factor, until `error` is half a standard deviation."""
-    spread, shown = like(h), 0.0
-    variances(belief.root, spread)
-    for k in range(n):
-        shown += h[k] * h[k] * spread[k]
-    fill(0.0, spread[n:])
-    scale(min(4 * error * error / shown, LOST) if shown > 0 else 0.0, spread, spread)
-    widen(belief, spread)
-
-
-@kernel
-def leans(watch: Watch, cross: Array, weight: float, channels: int) -> bool:
-    """Note a correction `weight cross` to c, and say whether they have been leaning one way.
-
-    The sum is measured against its own squares, so neither a few large corrections nor a wrong R
-    can raise the alarm.
-    """
-    alarm, keep = False, 1 - 1 / (MEMORY * channels)
-    for k in range(len(cross)):
-        step = weight * cross[k]
-        watch.lean[k] = keep * watch.lean[k] + step
-        watch.unrest[k] = keep * keep * watch.unrest[k] + step * step
-        alarm = alarm or watch.lean[k] * watch.lean[k] > LEAN * LEAN * watch.unrest[k] + 1e-24
-    return alarm
-
-
-@kernel
-def allow_change(belief: Belief, watch: Watch) -> None:
-    """Give the coefficients back the variance that they started with."""
-    spread, n = like(belief.mean), len(belief.mean) - len(watch.lean)
-    variances(belief.root, spread)
-    for k in range(len(spread)):
-        spread[k] = max(PRIOR - spread[k], 0.0) if k >= n else 0.0
-    widen(belief, spread)
-    fill(0.0, watch.lean)
-    fill(0.0, watch.unrest)
 
 
 @kernel

@@ -14,7 +14,7 @@ from ..sensor import Sensor
 #: The variance of a coefficient of which only |c| ≤ 1 is known.
 PRIOR = 1 / 3
 #: A state of which nothing is known has this many times the standard deviation that a sensor
-#: resolves. Half of a float's digits go to that, and half are left for the estimate.
+#: resolves. That leaves seven of a float's digits for what is known beside it.
 VAGUE = 1e9
 #: A sampled model's polynomial is raised in degree until it misses each entry by no more than
 #: this share of the entry's range, or would have more than so many terms.
@@ -28,8 +28,8 @@ class Dynamics(NamedTuple):
     parent: NDArray[np.int64]  # monomial t is monomial parent[t] times c[factor[t]]
     factor: NDArray[np.int64]
     misfit: Array  # (n, n + p), the polynomial's RMS error
-    noise: Array  # Q = diag(noise) + stirᵀ stir
-    stir: Array  # (g, n + k)
+    noise: Array  # Q = diag(noise) + Gᵀ G
+    G: Array  # (g, n + k)
     drift: float  # the variance that a coefficient gains in a sample
     vague: Array  # the variance of each state when nothing is known of it
 
@@ -59,9 +59,9 @@ def dynamics(model: SourceModel, drift: float, vague: Array) -> Dynamics:
         held = [model._matrices(each[:named], np.tensordot(each[named:], free, 1)) for each in c]
         parent, factor, terms, misfit = _fit(c, np.array(held) - nominal)
         terms[0] += nominal
-    noise, stir = _split(np.zeros((n, n)) if model.process_noise is None else model.process_noise)
-    stir = np.pad(stir, ((0, 0), (0, k)))
-    return Dynamics(terms, parent, factor, misfit, noise, stir, drift**2, vague)
+    noise, G = _split(np.zeros((n, n)) if model.process_noise is None else model.process_noise)
+    G = np.pad(G, ((0, 0), (0, k)))
+    return Dynamics(terms, parent, factor, misfit, noise, G, drift**2, vague)
 
 
 def _fit(c: Array, change: Array) -> tuple[NDArray[np.int64], NDArray[np.int64], Array, Array]:

@@ -18,14 +18,14 @@ from ..graph import SensorGraph
 from ..kernels import kernel, large_kernel
 from ..sensor import Sensing
 
-#: The most sensors and channels whose readings are passed on, which bounds a message's length.
-MOST_SENSORS, MOST_CHANNELS = 8, 24
+#: In a network of up to so many nodes, all filter the readings. In a larger, those with sensors do.
+SMALL = 64
+#: The most channels that a small and a larger network pass on, which bounds a message's length.
+CHANNELS = 32, 8
 #: The readings of each channel in a message: enough to leave few holes when messages are lost.
 RECENT = 8
 #: The readings of each channel in a node's log. One that arrives later is left to fusion.
 HORIZON = 64
-#: In a network of up to so many nodes, all filter the readings. In a larger, those with sensors do.
-ALL_FILTER = 64
 #: Stands for a reading of zero. It is the least normal number of single precision.
 ZERO = 2.0**-126
 
@@ -40,19 +40,25 @@ class Log(NamedTuple):
 def survey_news(graph: SensorGraph, sensing: Sensing) -> dict[str, Array]:
     """Return the pooled sensor, each node's first channel in it, and whether the node filters it.
 
-    There are none of these unless the sensors are few, and some node is near enough to two.
+    Sensors join the pool while their channels fit. There is none unless it has half of all
+    channels, and some node is near enough to two of its sensors.
     """
-    at = np.flatnonzero(sensing.kind >= 0)
-    if sensing.shared or not 2 <= len(at) <= MOST_SENSORS or sensing.width > MOST_CHANNELS:
+    small = len(sensing.kind) <= SMALL
+    room = CHANNELS[0] if small else CHANNELS[1]
+    if sensing.shared or sensing.width > 2 * room:
+        return {}
+    first, at, used = np.full(len(sensing.kind), -1), [], 0
+    for i in np.flatnonzero(sensing.kind >= 0):
+        if used + (r := len(sensing.of_node(i).C)) <= room:
+            first[i], at, used = used, [*at, i], used + r
+    if len(at) < 2 or 2 * used < sensing.width:
         return {}
     hops = csgraph.dijkstra(graph.adjacency.T, indices=at, unweighted=True, limit=HORIZON - 1)
-    filters = np.isfinite(hops).sum(axis=0) >= 2
-    filters &= (sensing.kind >= 0) | (len(filters) <= ALL_FILTER)
-    sensors = [sensing.of_node(i) for i in at]
+    filters = (np.isfinite(hops).sum(axis=0) >= 2) & ((sensing.kind >= 0) | small)
     facts = {
-        "C": np.vstack([sensor.C for sensor in sensors]),
-        "R": block_diag(*[sensor.noise for sensor in sensors]),
-        "node_channel": sensing.channels[:, 0],
+        "C": np.vstack([sensing.of_node(i).C for i in at]),
+        "R": block_diag(*[sensing.of_node(i).noise for i in at]),
+        "node_channel": first,
         "node_filters": filters,
     }
     return facts if filters.any() else {}

@@ -2,7 +2,7 @@
 
 A node believes that s = [x; c] has some mean and a covariance P = Ω⁻¹. At each sample it does this:
 
-    fuse      Ω = Σ ωj Ωj,   Ω s = Σ ωj Ωj sj,   over itself and what arrived, with Σ ωj = 1
+    fuse      Ω ← (1 − ω) Ω + ω Ωj,   Ω s ← (1 − ω) Ω s + ω Ωj sj,   for each message j in turn
     correct   the Kalman update with its own reading, if it has one
     predict   x⁺ = A(c) x + B(c) u,   P⁺ = F P Fᵀ + Q
 
@@ -19,14 +19,13 @@ from numpy.typing import NDArray
 from .._checks import Array
 from ..delivery import Node, arrived, kept, links, message, position, reading
 from ..kernels import after, field, kernel, length, scratch, view
-from .kalman_belief import Belief, intersect, variances
-from .kalman_filter import STRIKES, Watch, confine, correct, ignorance, predict
+from .kalman_belief import Belief, variances
+from .kalman_filter import confine, correct, ignorance, predict
 from .kalman_model import Dynamics
 from .kalman_news import Log, enter, merge, recall, settled
+from .kalman_watch import STRIKES, WARY, Watch, fuse
 from .matrices import copy, fill
 
-#: For so many samples after it hears of a jump, a node ignores beliefs that have not.
-WARY = 32.0
 #: Innovations are smoothed over four times the filter's memory, but over no more samples than this.
 SLOWEST = 2000.0
 POSITIVE, SAMPLES = (0, math.inf), (0, 2.0**53)
@@ -54,9 +53,9 @@ class Message(NamedTuple):
     xhat: Array = field("n", start="estimates")
     c: Array = field("k", start="coefficients", within=(-1, 1))
     root: Array = field("d", "d", start="root")
-    doubted: Array = field(within=SAMPLES)
+    alarm: Array = field(within=SAMPLES)
     sample: Array = field(start="sample", within=SAMPLES)
-    stamps: Array = field("w", within=SAMPLES)  # a `Log`
+    stamps: Array = field("w", within=SAMPLES)  # a `Log`, with the next
     news: Array = field("recent", "w")
 
 
@@ -64,13 +63,15 @@ class Message(NamedTuple):
 class Private(NamedTuple):
     deviation: Array = field("n", within=POSITIVE)  # √diag P; zero until the first step
     inputs: Array = field("past", "p")  # a ring, with a row for each sample
-    known: Array = field(within=SAMPLES)  # how many of them are filled
+    history: Array = field(within=SAMPLES)  # how many of them are filled
     wary: Array = field(within=(0, WARY))  # samples left
-    strikes: Array = field("r", within=(0, STRIKES))  # a `Watch`
+    last: Array = field("r")  # a `Watch`, from here to `unrest`
+    repeats: Array = field("r", within=(0, 1))
+    strikes: Array = field("r", within=(0, STRIKES))
     wild: Array = field("r")
     lean: Array = field("k")
     unrest: Array = field("k", within=POSITIVE)
-    logged: Array = field("w", within=SAMPLES)  # a `Log`
+    logged: Array = field("w", within=SAMPLES)  # a `Log`, with the next
     log: Array = field("horizon", "w")
     base: Array = field("filter")  # the filter over the log, where it has all readings
     lag: Array = field(within=SAMPLES)  # how far back that is; zero before it starts
@@ -85,7 +86,7 @@ class Private(NamedTuple):
 
 
 #: The fields that a gap of unknown length makes untrue, besides what `root` says of the state.
-DATED = ("doubted", "stamps", "news", "deviation", "known", "wary", "strikes", "logged", "lag")
+DATED = ("alarm", "stamps", "news", "deviation", "history", "wary", "strikes", "logged", "lag")
 
 
 class KalmanKernels(NamedTuple):
@@ -93,48 +94,47 @@ class KalmanKernels(NamedTuple):
     gate: float
     sensors: Array  # [C 0 R] of each kind
     kind: NDArray[np.int32]  # each node's
-    pooled: Array  # [C 0 R] of all sensors together, if readings are passed on
-    channel: NDArray[np.int64]  # each node's first in that,
+    pooled: Array  # [C 0 R] of all the channels that are passed on
+    channel: NDArray[np.int64]  # each node's first in that, or −1,
     filters: NDArray[np.bool_]  # and whether it filters them
 
     def update(self, node: Node, row: Array, u: Array, new: Array) -> None:
         size, y, i = node.size, reading(node), position(node)
         copy(row, new[: length(Message, size)])
         belief, out = view(Belief, new, size), view(Message, new, size)
-        own, seen = view(Private, kept(node), size), scratch(size.r, 2)
-        now, log = int(out.sample[0]), Log(own.logged, own.log)
-        watch = Watch(own.strikes, own.wild, own.lean, own.unrest)
-        other = scratch(length(Watch, size))
+        own, now = view(Private, kept(node), size), int(out.sample[0])
+        watch = Watch(own.last, own.repeats, own.strikes, own.wild, own.lean, own.unrest)
+        log, scores = Log(own.logged, own.log), scratch(size.r, 2)
+        spare = scratch(length(Watch, size))
+        other = view(Belief, spare, size)
         if belief.root[0, 0] == 0:  # a block's state of all zeros
             ignorance(self.model, belief.root)
 
         for link in links(node):
             if arrived(node, link):
                 heard = view(Message, message(node, link), size)
-                merge(Log(heard.stamps, heard.news), log)
-                if 0 <= now - heard.sample[0] <= own.known[0] and heard.root[0, 0] > 0:
-                    copy(message(node, link), other[: length(Belief, size)])
-                    for t in range(int(heard.sample[0]), now):
-                        predict(
-                            self.model, size, own.inputs[t % size.past], view(Belief, other, size)
-                        )
-                    fuse(belief, view(Belief, other, size), own)
+                if size.w:
+                    merge(Log(heard.stamps, heard.news), log)
+                if 0 <= now - heard.sample[0] <= own.history[0] and heard.root[0, 0] > 0:
+                    copy(message(node, link), spare[: length(Belief, size)])
+                    catch_up(self.model, size, own.inputs, int(heard.sample[0]), now, other)
+                    fuse(belief, other, own.wary)
         if size.w and self.filters[i]:
-            replay(self, size, new, own, now, other)
-            fuse(belief, view(Belief, other, size), own)
-
+            replay(self, size, new, own, now, spare)
+            fuse(belief, other, own.wary)
         if len(y):
-            correct(self.sensors[self.kind[i]], y, self.gate, out.sample[0], belief, watch, seen)
-            tally(seen[: len(y)], own)
+            correct(self.sensors[self.kind[i]], y, self.gate, out.sample[0], belief, watch, scores)
+            tally(scores[: len(y)], own)
         confine(belief, size.n)
         predict(self.model, size, u, belief)
 
         if size.w:
-            enter(y, self.channel[i], now, log)
+            if self.channel[i] >= 0:
+                enter(y, self.channel[i], now, log)
             merge(log, Log(out.stamps, out.news))
         out.sample[0] += 1
-        own.wary[0] = WARY if belief.doubted[0] == out.sample[0] else max(own.wary[0] - 1, 0.0)
-        own.known[0] = min(own.known[0] + 1, size.past)
+        own.wary[0] = WARY if belief.alarm[0] == out.sample[0] else max(own.wary[0] - 1, 0.0)
+        own.history[0] = min(own.history[0] + 1, size.past)
         copy(u, own.inputs[now % size.past])
         variances(belief.root, own.deviation)
         for k in range(size.n):
@@ -142,14 +142,10 @@ class KalmanKernels(NamedTuple):
 
 
 @kernel
-def fuse(belief: Belief, other: Belief, own: Private) -> None:
-    """Intersect two beliefs, unless only one knows of a jump: the other is sure, and wrong."""
-    if other.doubted[0] > belief.doubted[0]:
-        copy(other.mean, belief.mean)
-        copy(other.root, belief.root)
-        belief.doubted[0], own.wary[0] = other.doubted[0], WARY
-    elif other.doubted[0] == belief.doubted[0] or own.wary[0] == 0:
-        intersect(belief, other)
+def catch_up(model: Dynamics, size: Size, inputs: Array, then: int, now: int, old: Belief) -> None:
+    """Predict a late belief up to the present."""
+    for t in range(then, now):
+        predict(model, size, inputs[t % size.past], old)
 
 
 @kernel
@@ -158,7 +154,7 @@ def replay(
 ) -> None:
     """Filter the log up to `now`, from where all readings were in, or at first from `first`."""
     belief, watch, log = view(Belief, out, size), view(Watch, out, size), Log(own.logged, own.log)
-    y, seen = scratch(size.w), scratch(size.w, 2)
+    y, scores = scratch(size.w), scratch(size.w, 2)
     if own.lag[0] == 0:
         fill(0.0, own.base)
         copy(first, own.base[: length(Belief, size)])
@@ -166,7 +162,7 @@ def replay(
     start, complete = now - int(min(own.lag[0], size.horizon)), settled(log, now)
     for t in range(start, now):
         recall(log, t, y)
-        correct(law.pooled, y, law.gate, float(t), belief, watch, seen)
+        correct(law.pooled, y, law.gate, float(t), belief, watch, scores)
         confine(belief, size.n)
         predict(law.model, size, own.inputs[t % size.past], belief)
         if t < complete:
@@ -175,13 +171,13 @@ def replay(
 
 
 @kernel
-def tally(seen: Array, own: Private) -> None:
+def tally(scores: Array, own: Private) -> None:
     """Add a reading's innovations to the sums that tell whether they fit the declared noises."""
-    for i in range(len(seen)):
-        z = seen[i, 0]
+    for i in range(len(scores)):
+        z = scores[i, 0]
         own.refused[i] += z == math.inf
         if abs(z) < math.inf:
-            rate = max(seen[i, 1] / 4, 1 / SLOWEST)
+            rate = max(scores[i, 1] / 4, 1 / SLOWEST)
             own.smoothed[i] += rate * (z - own.smoothed[i])
             own.expected[i] = (1 - rate) * (1 - rate) * own.expected[i] + rate * rate
             own.accepted[i] += 1
