@@ -39,7 +39,7 @@ gain = ct.dlqr(model.A, model.B, np.diag([1, 1, 0.1, 0.1]), 0.5 * np.eye(2))[0]
 
 def lqr(t: float, x: np.ndarray, signals: np.ndarray, params: dict) -> np.ndarray:
     wanted, estimate, A, B, std = np.split(signals, [2, 6, 22, 30])
-    if not 0 < std.max() < 1:
+    if std.max() > 1:
         return np.zeros(2)
     held = np.linalg.solve(np.eye(4) - A.reshape(4, 4), B.reshape(4, 2))  # levels for each volt
     u = np.linalg.solve(held[:2], wanted)
@@ -73,6 +73,5 @@ print(f"share within the 95% intervals: {covered:.3f}")
 plot = response.plot(nodes=[2], state_names=[f"tank {j}, cm" for j in range(4)])
 for ax, level in zip(plot.axes.flat, wanted, strict=False):
     ax.plot(time, level, "k:", linewidth=1)
-plt.figure()
 response.plot("parameters", nodes=[2])
 plt.show()

@@ -69,7 +69,8 @@ ranges -= np.nanmedian(excess[:, early], axis=1, keepdims=True)
 # %%
 # A range r is not linear in the position p. But for an anchor at a, ``r² - |a|² = |p|² - 2 a·p`` is
 # linear in p and ``|p|²``. So the state is those three and their rates, which white noise drives.
-# A range of about 4 m that is good to 0.1 m gives an r² that is good to 2 · 4 · 0.1 m².
+# A range of about 4 m that is good to 0.1 m gives an r² that is good to 2 · 4 · 0.1 m². That
+# includes the slow errors from reflections, which are about as large as the white noise.
 
 motion = np.kron([[0, 1], [0, 0]], np.eye(3))
 model = dae.SourceModel(motion, uncertainty={}, process_noise=[0, 0, 0, 0.3, 0.3, 3]).sample(dt)

@@ -19,7 +19,7 @@ LEAST, MOST = 1e-58, 100.0
 #: A belief with a larger number has overflowed, or is about to.
 LOST = 1e120
 #: What linearising leaves out is no white noise: it keeps its sign for many samples. So its
-#: variance counts this many times, unless that would widen a belief faster than readings narrow it.
+#: variance counts this many times, as far as that does not keep a vague belief from narrowing.
 CAUTION = 16.0
 
 
@@ -41,7 +41,8 @@ def predict(model: Dynamics, size: Any, u: Array, belief: Belief) -> None:
     copy(model.G, rows[d:])
     variances(rows, spread)
     for k in range(n):
-        noise[k] = model.noise[k] + max(noise[k], min(CAUTION * noise[k], spread[k] / 4))
+        cautious = min(CAUTION * noise[k], spread[k] / 4, x[k] * x[k])
+        noise[k] = model.noise[k] + max(noise[k], cautious)
         noise[k] += ROUNDING * ROUNDING * spread[k] + LEAST * model.vague[k]
     gather(rows, noise, L)  # P⁺ = rowsᵀ rows + diag(noise)
     add(noise, spread)
