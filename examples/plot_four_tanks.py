@@ -39,7 +39,7 @@ gain = ct.dlqr(model.A, model.B, np.diag([1, 1, 0.1, 0.1]), 0.5 * np.eye(2))[0]
 
 def lqr(t: float, x: np.ndarray, signals: np.ndarray, params: dict) -> np.ndarray:
     wanted, estimate, A, B, std = np.split(signals, [2, 6, 22, 30])
-    if std.max() > 1:
+    if not 0 < std.max() < 1:  # python-control also tries signals of zero
         return np.zeros(2)
     held = np.linalg.solve(np.eye(4) - A.reshape(4, 4), B.reshape(4, 2))  # levels for each volt
     u = np.linalg.solve(held[:2], wanted)

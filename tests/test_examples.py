@@ -58,6 +58,19 @@ def test_remote_lqr(run):
     assert figures(run("remote_lqr"), "final state").item() < 1e-3
 
 
+def test_four_tanks(run):
+    text = run("plot_four_tanks")
+    assert figures(text, "set points").item() < 0.05
+    assert 0.9 < figures(text, "intervals").item() < 0.995
+
+
+def test_trolley(run):
+    text = run("plot_trolley")
+    assert len(errors := figures(text, "RMS error")) == 8
+    assert errors.max() <= 0.11
+    assert figures(text, "intervals").item() > 0.9
+
+
 def test_platoon(run):
     estimation, spacing = figures(run("platoon"), "error")
     assert estimation < 1e-6

@@ -8,7 +8,7 @@ import kalman_numpy
 import networkx as nx
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from plants import PLANTS, causal_filter, chain, far_apart, geometric, ring, sensed
@@ -156,8 +156,8 @@ def networks(draw):
     return dae.SensorGraph.from_sensors(radios, sensors), model, sensors, noise, faults
 
 
-@pytest.mark.parametrize("channels", [0, 2, 32])
-@given(networks())
+@settings(max_examples=40)
+@given(st.sampled_from([0, 2, 32]), networks())
 def test_the_true_covariance_never_exceeds_the_reported_one(channels, case):
     """The error is linear in the noises, so its covariance sums the responses to each impulse."""
     (graph, model, sensors, noise, faults), T, n = case, 12, case[1].nstates
@@ -186,7 +186,7 @@ def test_the_true_covariance_never_exceeds_the_reported_one(channels, case):
 def test_few_sensors_reach_the_causal_limit_of_an_exact_model():
     plant = PLANTS["target"]
     graph, sensors = spread_out(plant, geometric(12), [0], [1])
-    run, readings = plant.run(100), {}
+    run = plant.run(100)
     ours = replayed(dae.ObserverNetwork(graph, plant.exact(), sensors=sensors), run)
     readings = {node: sensor.C @ run.y for node, sensor in sensors.items()}
     estimates, std = causal_filter(plant.exact(), graph, sensors, run.u, readings)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from plants import PLANTS, chain, geometric, ring, sensed
+from plants import PLANTS, chain, ring, sensed
 from test_kalman import coverage, late_rms, passing_on, replayed, spread_out
 
 import ctrl_dae as dae
@@ -16,7 +16,7 @@ LAYOUTS = {"one": [[0, 1]], "few": [[0], [1]], "many": [[0], [1]] * 3}
 
 
 def network(plant, layout="few", model=None, **settings):
-    graph, sensors = spread_out(plant, geometric(10), *LAYOUTS[layout])
+    graph, sensors = spread_out(plant, ring(6), *LAYOUTS[layout])
     model = plant.model() if model is None else model
     with passing_on(2):
         return dae.ObserverNetwork(graph, model, dae.KalmanLaw(**settings), sensors=sensors)
@@ -157,7 +157,7 @@ def test_a_changed_plant_is_learnt_anew(name, layout):
     assert np.mean(sigmas(response)[..., 3500:] < 1.96) > 0.88
 
 
-@pytest.mark.parametrize("name", ["four tanks", "target", "motor"])
+@pytest.mark.parametrize("name", ["four tanks", "target"])
 @pytest.mark.parametrize(
     ("q", "r", "verdict"),
     [

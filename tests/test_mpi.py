@@ -58,6 +58,25 @@ def job_forecast(rank):
         print("the forecasts agree")
 
 
+def job_kalman(rank):
+    model = dae.SourceModel(
+        [[1, 0.1], [0, 0.9]], [0, 1], [[0, 0], [0, 0.1]], 0, 1, process_noise=0.01
+    )
+    sensors = {0: dae.Sensor([1, 0], 0.1), 3: dae.Sensor([0, 1], 0.1)}
+    net = dae.ObserverNetwork(
+        dae.SensorGraph.from_sensors(nx.cycle_graph(6), sensors), model, sensors=sensors
+    )
+    source = dae.create_source_iosystem(model.A, model.B, dt=1)
+    keywords = {"source": source, "packet_loss": 0.2, "link_delays": 2, "seed": 1}
+    spread = dae.mpi_response(net, range(20), 1.0, record_parameters=True, **keywords)
+    if spread:
+        whole = dae.network_response(net, range(20), 1.0, **keywords)
+        for name in ("estimates", "std", "covariances", "coefficients"):
+            assert_array_equal(getattr(spread, name), getattr(whole, name))
+        assert spread.consistency().equals(whole.consistency())
+        print("the ranks agree")
+
+
 def job_fail(rank):
     def broken(*arguments):
         raise MemoryError("rank 1 is broken")
@@ -84,6 +103,11 @@ def test_ranks_give_the_single_process_result_and_refuse_together(ranks):
 def test_ranks_forecast_as_one_process_does():
     result = launch(2, "forecast")
     assert "the forecasts agree" in result.stdout, result.stderr
+
+
+def test_ranks_agree_under_the_kalman_law_with_loss_and_delay():
+    result = launch(2, "kalman")
+    assert "the ranks agree" in result.stdout, result.stderr
 
 
 def test_an_error_on_one_rank_ends_the_job():

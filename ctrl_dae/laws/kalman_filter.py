@@ -116,6 +116,7 @@ def restrain(model: Dynamics, before: Array, spread: Array, belief: Belief) -> N
             fill(0.0, h)
             h[k] = 1.0
             condition(belief, h, 0.0, limit * model.vague[k], cross)
+    confine(belief, len(model.vague))
 
 
 @large_kernel

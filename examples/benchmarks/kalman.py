@@ -4,13 +4,13 @@
 
 All data are simulated, with the plants' coefficients 18% off, and the law's settings are the
 defaults. A ratio is the RMS error over the second half of a run, over that of the causal limit on
-the same data, at the worst node and state. Every yardstick but the limit starts from nominal.
+the same data, at the worst node and state. "Fixed weights" is the plain NumPy version of the law,
+with the graph's weights; "nominal model" is the law itself, told that the nominal model is exact.
 """
 
 import argparse
-import subprocess
-import sys
 import time
+import tracemalloc
 from collections.abc import Callable
 from functools import partial
 
@@ -157,20 +157,19 @@ def speed(seed: int) -> None:
 
 
 def scale(seed: int) -> None:
-    row("nodes on a ring", "µs a node and sample", "cores busy", "peak memory, MB")
-    for m in (1000, 10_000, 100_000):  # a process each, to have its own peak
-        subprocess.run([sys.executable, __file__, "--nodes", str(m)], check=True)
-
-
-def one_size(m: int) -> None:
-    import resource
-
-    case = fighter(plants.ring(m), max(30, 300_000 // m), 0)
-    call = partial(case.respond, case.network(), record_times=case.run.t[-1:])
-    call()
-    start, busy = time.perf_counter(), seconds(call)
-    wall, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    row(f"{m:,}", f"{wall / m / len(case.run.t) * 1e6:.2f}", f"{busy / wall:.1f}", peak // 1024)
+    row("nodes on a ring", "µs a node and sample", "cores busy", "kB a node")
+    for m in (1000, 10_000, 100_000):
+        case = fighter(plants.ring(m), max(30, 300_000 // m), seed)
+        call = partial(case.respond, case.network(), record_times=case.run.t[-1:])
+        call()
+        start, busy = time.perf_counter(), seconds(call)
+        wall = time.perf_counter() - start
+        tracemalloc.start()
+        call()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        cost = wall / m / len(case.run.t)
+        row(f"{m:,}", f"{cost * 1e6:.2f}", f"{busy / wall:.1f}", f"{peak / m / 1e3:.1f}")
 
 
 if __name__ == "__main__":
@@ -178,12 +177,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--nodes", type=int, help="time just one ring of so many nodes")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}")
-    if given.nodes:
-        one_size(given.nodes)
-    for name in () if given.nodes else given.parts or parts:
+    for name in given.parts or parts:
         parts[name](given.seed)
         print()
