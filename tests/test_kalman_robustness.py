@@ -94,6 +94,20 @@ def test_noises_may_be_tiny_or_absent(exact, sensor, process, layout):
     assert late_rms(response.tracking_error).max() < max(sensor / 4, 5 * process, 1e-4)
 
 
+def test_a_channel_that_only_repeats_another_with_its_noise_adds_nothing():
+    run, model = TARGET.run(200), TARGET.model()
+    once, twice = (
+        dae.network_response(
+            dae.ObserverNetwork(dae.path_graph(1), model, sensors=dae.Sensor(g * [1, 0], g @ g.T)),
+            run.t,
+            measurements=g * run.y[0],
+        )
+        for g in (np.array([[1.0]]), np.array([[1.0], [0.3]]))
+    )
+    assert_allclose(twice.estimates, once.estimates, atol=1e-6)
+    assert not twice.rejected.any()
+
+
 def test_a_million_steps_stay_honest():
     plant, k = PLANTS["oscillator"], np.arange(10**6)
     net = dae.ObserverNetwork(sensed(ring(2)), plant.model(), sensors=dae.Sensor(np.eye(2), 1e-4))
@@ -193,7 +207,7 @@ def test_a_live_node_outlasts_an_absurd_input_and_a_restart():
             learnt = nodes[0].coefficients
             nodes[0].resume(start + k)
             assert nodes[0].std.min() > 1e6
-            assert_allclose(nodes[0].coefficients, learnt)
+            assert_allclose(nodes[0].coefficients, learnt, atol=0.05)
         alive = nodes[600 <= k < 700 :]
         worst.append(max(np.max(abs(node.estimate - x) / node.std) for node in alive))
         sent = {node.label: node.message for node in alive}

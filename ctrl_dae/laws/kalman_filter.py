@@ -28,7 +28,7 @@ def predict(model: Dynamics, size: Any, u: Array, belief: Belief) -> None:
     """x⁺ = A(c) x + B(c) u,   c⁺ = c,   P⁺ = F P Fᵀ + Q"""
     n, d, L = size.n, size.d, belief.root
     F, x, noise, before, spread = scratch(n, d), scratch(n), scratch(d), scratch(d), scratch(d)
-    variances(L, before)
+    variances(L, before)  # diag P
     linearise(model, size, u, belief, before, F, x, noise[:n])
     copy(x, belief.mean[:n])
     for k in range(n, d):
@@ -40,7 +40,7 @@ def predict(model: Dynamics, size: Any, u: Array, belief: Belief) -> None:
         multiply(F, L[j], rows[j, :n])
     copy(model.G, rows[d:])
     variances(rows, spread)
-    for k in range(n):
+    for k in range(n):  # so far, `noise` is what linearising leaves out
         cautious = min(CAUTION * noise[k], spread[k] / 4, x[k] * x[k])
         noise[k] = model.noise[k] + max(noise[k], cautious)
         noise[k] += ROUNDING * ROUNDING * spread[k] + LEAST * model.vague[k]
@@ -66,8 +66,8 @@ def linearise(
     """Find x⁺, F = ∂x⁺/∂s, and the variance of what those leave out."""
     n, k, c = size.n, size.k, belief.mean[size.n :]
     phi, theta, term = scratch(size.q), scratch(n, size.q), scratch(n)
-    power, slope, reach = scratch(size.t), scratch(size.t, k), scratch(size.t)
-    J = scratch(n, k)
+    J, slope = scratch(n, k), scratch(size.t, k)
+    power, reach = scratch(size.t), scratch(size.t)  # each monomial of c, and of its variances
     stack(belief.mean[:n], u, phi)  # φ = [x; u]
     copy(model.terms[0], theta)
     fill(0.0, J)
@@ -146,7 +146,7 @@ def correct(
             continue
         h, error = table[i, :d], value[i] - dot(table[i, :d], belief.mean)  # e = y − C x
         doubt = variance_of(h, belief.root)  # C P Cᵀ
-        noise = max(table[i, d + i], ROUNDING * ROUNDING * (doubt + value[i] * value[i]))
+        noise = max(table[i, d + i], ROUNDING * ROUNDING * (doubt + y[i] * y[i]))
         if error * error > gate * gate * (doubt + noise):
             if not persists(watch, i, y[i], error):
                 scores[i, 0] = math.inf
@@ -156,7 +156,7 @@ def correct(
         accept(watch, i, y[i])
         if not doubt > 0:
             continue
-        condition(belief, h, value[i], noise, cross)
+        condition(belief, h, value[i], noise, cross)  # s += K e,  P −= K C P
         scores[i, 0], scores[i, 1] = error / math.sqrt(doubt + noise), doubt / (doubt + noise)
         if leans(watch, cross[n:], error / (doubt + noise), r) and gate < math.inf:
             allow_change(belief, watch)

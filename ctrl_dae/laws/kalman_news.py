@@ -47,10 +47,11 @@ def survey_news(graph: SensorGraph, sensing: Sensing) -> dict[str, Array]:
     room = CHANNELS[0] if small else CHANNELS[1]
     if sensing.shared or sensing.width > 2 * room:
         return {}
-    first, at, used = np.full(len(sensing.kind), -1), [], 0
-    for i in np.flatnonzero(sensing.kind >= 0):
+    first, used = np.full(len(sensing.kind), -1), 0
+    for i in np.flatnonzero(sensing.kind >= 0).tolist():
         if used + (r := len(sensing.of_node(i).C)) <= room:
-            first[i], at, used = used, [*at, i], used + r
+            first[i], used = used, used + r
+    at = np.flatnonzero(first >= 0).tolist()
     if len(at) < 2 or 2 * used < sensing.width:
         return {}
     hops = csgraph.dijkstra(graph.adjacency.T, indices=at, unweighted=True, limit=HORIZON - 1)
