@@ -59,13 +59,13 @@ def test_remote_lqr(run):
 
 
 def test_four_tanks(run):
-    text = run("plot_four_tanks")
+    text = run("four_tanks")
     assert figures(text, "set points").item() < 0.05
     assert 0.9 < figures(text, "intervals").item() < 0.995
 
 
 def test_trolley(run):
-    text = run("plot_trolley")
+    text = run("trolley")
     assert len(errors := figures(text, "RMS error")) == 8
     assert errors.max() <= 0.11
     assert figures(text, "intervals").item() > 0.9
