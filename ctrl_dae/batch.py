@@ -100,7 +100,7 @@ class Batch:
     def program(self, function: Callable[..., Any]) -> Program:
         """Return the program of a kernel that takes this batch's frame."""
         pinned = tuple(len(k) if isinstance(k, tuple) else None for k in self.frame.size)
-        return program(function, type(self.frame.law), pinned)
+        return program(function, self.frame.law.__class__, pinned)
 
     def tables(self, state: Array) -> tuple[Array, Array]:
         """View `state` as the rows of the nodes and those of the identifiers."""
@@ -128,8 +128,8 @@ class Batch:
 
     def compile(self) -> None:
         """Compile `evaluate` now, rather than when that has come to pay."""
-        zeros = (np.zeros(length) for length in (self.size, self.inputs, self.readings))
-        self.program(evaluate).compile(self._arguments(*zeros, None)[0])
+        state, u, y = (np.zeros(length) for length in (self.size, self.inputs, self.readings))
+        self.program(evaluate).compile(self._arguments(state, u, y, None)[0])
 
     def _arguments(self, state: Array, u: Array, y: Array, part: Part | None) -> tuple[Any, Array]:
         shapes = (state.shape, u.shape, y.shape)

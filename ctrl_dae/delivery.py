@@ -39,7 +39,7 @@ class Conditions(NamedTuple):
 class Node(NamedTuple):
     """One node of a batch, at one sample."""
 
-    index: int  # its row
+    index: Any  # its row
     step: int
     size: Any  # the law's dimensions
     wiring: Wiring
@@ -51,7 +51,7 @@ class Node(NamedTuple):
 
 
 @kernel
-def other(node: Node, i: int) -> Node:
+def other(node: Node, i: Any) -> Node:
     """Return node i of the same batch."""
     return Node(
         i,

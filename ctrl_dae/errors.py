@@ -1,5 +1,7 @@
 """The error of a run that cannot go on, and the guard by which blocks raise it."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import Any
 

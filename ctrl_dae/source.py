@@ -1,5 +1,7 @@
 """The source as a python-control system."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import control as ct

@@ -1,6 +1,7 @@
 """The package as a whole: its layers, what it loads, and where it can be installed."""
 
 import ast
+import inspect
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -60,3 +61,11 @@ for use in (dae.mpi_response, importlib.import_module):
     loaded, *messages = python(code).stdout.splitlines()
     assert loaded == "set()"
     assert [message.split("'")[2] for message in messages] == ["mpi", "hypothesis"]
+
+
+def test_help_shows_signatures_as_they_were_written():
+    objects = [getattr(dae, name) for name in dae.__all__]
+    members = [inspect.getmembers(each, inspect.isfunction) for each in objects]
+    for each in objects + [function for pairs in members for _, function in pairs]:
+        if each.__module__.startswith("ctrl_dae") and each.__name__[0] != "_":
+            assert "numpy." not in str(inspect.signature(each)), each

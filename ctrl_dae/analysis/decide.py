@@ -1,5 +1,7 @@
 """Whether a network is stable, and for how much uncertainty."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Design the observer matrix."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress

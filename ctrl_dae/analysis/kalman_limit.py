@@ -1,5 +1,7 @@
 """The least error that any estimator could have, given how long readings take to arrive."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

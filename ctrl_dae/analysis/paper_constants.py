@@ -1,5 +1,7 @@
 """The constants of the paper's Theorems 2 and 4."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -81,7 +81,8 @@ class ObserverBlock(ct.NonlinearIOSystem):
         return np.clip(np.concatenate([x[:0], *self._extras(x).values()]), -CEILING, CEILING)
 
     def _extras(self, x: Array) -> dict[str, Array]:
-        setting, extras, n = self._setting, {}, self._setting.model.nstates
+        setting, n = self._setting, self._setting.model.nstates
+        extras: dict[str, Array] = {}
         fields = setting.equations.row.unpack(x) if self._quantities else {}
         for quantity in self._quantities:
             value = setting.report(quantity, fields)

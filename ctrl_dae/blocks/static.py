@@ -33,7 +33,7 @@ class SensorBlock(StaticBlock):
 
     def __init__(self, net: ObserverNetwork) -> None:
         sensing, words = net._setting.sensing, node_names(net.graph)
-        listeners = np.flatnonzero(net.graph.source_weights)
+        listeners = np.flatnonzero(net.graph.source_weights).tolist()
         self.C = np.vstack([sensing.of_node(i).C for i in listeners])
         noises = [s for i in listeners for s in indexed(f"v_{words[i]}", len(sensing.of_node(i).C))]
         super().__init__(

@@ -12,7 +12,7 @@ The dimensions' names are those of a `size`, a named tuple of integers such as (
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from operator import itemgetter
@@ -109,7 +109,7 @@ class Layout:
         shapes = self.shapes.items()
         return [f"{prefix}{name}[{k}]" for name, shape in shapes for k in range(math.prod(shape))]
 
-    def begin(self, vectors: Array, values: dict[str, Any]) -> None:
+    def begin(self, vectors: Array, values: Mapping[str, Any]) -> None:
         """Fill the fields that declare a `start` with that one of `values`."""
         for name, array in self.unpack(vectors).items():
             if (start := self.fields[name].start) is not None:

@@ -41,8 +41,9 @@ class Program:
     def __init__(self, function: Callable[..., Any], law: type | None, variant: object) -> None:
         self._function, self._spent, self._calls = function, 0.0, 0
         self._variant = f"{function.__module__}.{function.__name__} {law} {variant}"
-        if file := law and getattr(sys.modules.get(law.__module__), "__file__", None):
-            self._variant += source_digest(Path(file).parent)
+        file = getattr(sys.modules.get((law or function).__module__), "__file__", None)
+        self._keep = file is not None  # nothing would tell that a notebook's law has changed
+        self._variant += source_digest(Path(file).parent) if file else ""
         self._compiled: Callable[..., Any] | None = None
         self._background: Future[None] | None = None
         self._looked = False
@@ -118,7 +119,7 @@ class Program:
             from . import cache, lowering
 
             function = lowering.dispatcher(self._function, f"entry_{cache.short(self._variant)}")
-            files = cache.attach(function, self._variant)
+            files = cache.attach(function, self._variant) if self._keep else None
             signature = tuple(map(function.typeof_pyval, arguments))
             if not (files and files.read(signature, function.targetctx)):
                 if only_cached:

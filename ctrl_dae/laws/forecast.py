@@ -1,5 +1,7 @@
 """The forecast law's settings. Its equations start in `forecast_step`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

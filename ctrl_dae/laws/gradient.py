@@ -7,6 +7,8 @@ This ε equals the paper's ``(L⁻¹ ⊗ I)(e⁺ − C(A) e)`` and needs no glob
 node keeps ηi and the rest of εi, and finishes the update when the next sample arrives.
 """
 
+from __future__ import annotations
+
 import numbers
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -5,6 +5,8 @@ r   = (L ⊗ I)ᵀ P e,      C(A)ᵀ P + P C(A) = −I
 Θi' = −Γ ri ηiᵀ
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """The plot of bounds against a simulation."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import control as ct

@@ -1,5 +1,7 @@
 """The plot of a Monte Carlo campaign."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import control as ct

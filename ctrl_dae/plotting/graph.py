@@ -52,16 +52,18 @@ def graph_plot(
         pos = graph.positions
     places = _layout(graph, links) if pos is None else _places(graph, pos)
     links = links.subgraph(places)
-    panel = plt.subplots(figsize=(6.5, 5.5), layout="constrained")[1] if ax is None else ax
+    panel: Any = plt.subplots(figsize=(6.5, 5.5), layout="constrained")[1] if ax is None else ax
     size, style = float(np.clip(4000 / m, 10, 300)), {"edgecolors": "k", "zorder": 3}
     _draw_links(panel, links, places, graph.source, size)
     points = np.array([places[node] for node in graph.nodes])
     ring = {"edgecolors": "steelblue", "lw": 1.8, "zorder": 2.5, "label": "has a sensor"}
-    panel.scatter(*points[graph.source_weights > 0].T, 1.6 * size + 40, "w", **ring)
-    dots = panel.scatter(*points.T, size, values, cmap="Wistia", lw=0.3, **style)
+    panel.scatter(*points[graph.source_weights > 0].T, s=1.6 * size + 40, c="w", **ring)
+    dots = panel.scatter(*points.T, s=size, c=values, cmap="Wistia", lw=0.3, **style)
     if graph.source in places:
         area = max(size, 80)
-        panel.scatter(*places[graph.source], area, "skyblue", marker="s", label="source", **style)
+        panel.scatter(
+            *places[graph.source], s=area, c="skyblue", marker="s", label="source", **style
+        )
     text: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "small", "zorder": 5}
     for node in links if m <= NAMED else ():
         rise = 0 if len(str(node)) <= 2 and size > 120 else 6 + 0.6 * np.sqrt(size)

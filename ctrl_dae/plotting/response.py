@@ -197,7 +197,7 @@ def _entries(choice: _Choice, ax: Any) -> Any:
 def _prior(panel: Any, time: Array, nominal: float, reach: float) -> None:
     """Draw what was known of a parameter before the run."""
     span = (time.min(initial=np.inf), time.max(initial=-np.inf))
-    panel.hlines(nominal, *span, "k", "dashed", "nominal", linewidth=1, zorder=1)
+    panel.hlines(nominal, *span, color="k", ls="--", lw=1, zorder=1, label="nominal")
     if 0 < reach < np.inf:
         ends = [nominal - reach, nominal + reach]
-        panel.hlines(ends, *span, "0.4", "dotted", "bounds", linewidth=1.2, zorder=1)
+        panel.hlines(ends, *span, color="0.4", ls=":", lw=1.2, zorder=1, label="bounds")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def relay(run: Run) -> dict[str, Array]:
     return row.unpack(execute(replace(run, net=relays), tuple(row.fields))[0].data)
 
 
-def compare(truth: Array, estimates: Array, relayed: Array, informed: Array) -> pd.DataFrame:
+def compare(truth: Array, estimates: Array, relayed: Array, informed: Any) -> pd.DataFrame:
     """Score (m, n, T) estimates against `truth`, (n, T), which may have gaps.
 
     `informed` marks where a reading had reached the node; the worst error counts only those.

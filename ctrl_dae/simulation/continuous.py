@@ -92,7 +92,7 @@ def simulate_continuous(
 def _set_up(run: Run, solver: Solver, batch: Batch, x: Array) -> tuple[Problem, Work]:
     time, n, row = run.time - run.time[0], run.net.model.nstates, batch.equations.row
     if run.plant is None:
-        y, drive, source = run.y, np.hstack([run.u, run.y]), np.zeros((0, 0))
+        y, drive, source = run.y, np.hstack([run.u, run.y]), run.y[:0, :0]
     else:
         y, drive, source = np.zeros((len(time), n)), run.plant.drive, run.plant.matrix
         x = np.append(x, run.plant.initial)

@@ -75,7 +75,7 @@ def measured_states(sensing: Sensing, y: Array, n: int) -> Array:
 
 def warn_unmeasured(net: ObserverNetwork, sensing: Sensing, y: Array) -> None:
     """Warn of states that the law can only know from readings of them, if there are none."""
-    alive, n = ~np.isnan(y).all(axis=0), net.model.nstates
+    alive, n = np.asarray(~np.isnan(y).all(axis=0)), net.model.nstates
     if net.law.infers_states:
         if not alive.all():
             hearers = np.flatnonzero(sensing.kind >= 0)

@@ -4,6 +4,8 @@ Numbers are drawn from short decimals, and everything shrinks towards few nodes,
 weights and zeros, so that a failure can be read.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
