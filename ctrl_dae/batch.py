@@ -90,7 +90,7 @@ class Batch:
     def stack(self) -> int:
         """The most bytes of stack that its kernels take."""
         shapes = (self.equations.row.shapes | self.equations.identifier_row.shapes).values()
-        return 8 * SCRATCH * max(map(math.prod, shapes))
+        return 8 * (SCRATCH * max(map(math.prod, shapes)) + self.equations.scratch)
 
     @cached_property
     def ahead(self) -> float:
@@ -100,7 +100,7 @@ class Batch:
     def program(self, function: Callable[..., Any]) -> Program:
         """Return the program of a kernel that takes this batch's frame."""
         pinned = tuple(len(k) if isinstance(k, tuple) else None for k in self.frame.size)
-        return program(function, self.frame.law.__class__, pinned)
+        return program(function, self.frame.law.__class__, (pinned, _parts(self.frame.law)))
 
     def tables(self, state: Array) -> tuple[Array, Array]:
         """View `state` as the rows of the nodes and those of the identifiers."""
@@ -144,6 +144,12 @@ class Batch:
         """Return the batch with the given fields of its `Conditions` replaced."""
         changed = standard(self.frame.conditions._replace(**conditions))
         return replace(self, frame=self.frame._replace(conditions=changed))
+
+
+def _parts(constants: Any) -> tuple[Any, ...]:
+    """Name the named tuples within a law's constants, whose types choose methods too."""
+    inner = [part for part in constants if hasattr(part, "_fields")]
+    return tuple((type(part).__name__, *_parts(part)) for part in inner)
 
 
 def rows_of(start: Mapping[str, Array], rows: Any) -> dict[str, Array]:

@@ -61,6 +61,10 @@ class Equations:
     max_age: int = 0
     #: In continuous time, the bandwidth of the law's own filters; zero if it has none.
     rate: float = 0.0
+    #: The fields that an identifier leaves for its nodes, if more than a message, `after` that.
+    told: type | None = None
+    #: Numbers of scratch that the kernels take beyond `batch.SCRATCH` times the largest field.
+    scratch: int = 0
 
     @cached_property
     def sent(self) -> Layout:
@@ -80,8 +84,8 @@ class Equations:
     @cached_property
     def signal(self) -> Layout:
         """The layout of what the shared stage leaves for a node."""
-        shared = self.coupling.signal if self.coupling else self.identifier and self.message
-        return Layout(shared, self.size)
+        told = self.identifier and (self.told or self.message)
+        return Layout(self.coupling.signal if self.coupling else told, self.size)
 
 
 def reported(method: Report) -> Report:

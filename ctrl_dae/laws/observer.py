@@ -139,7 +139,13 @@ def predict(observer: Observer, theta: Array, eta: Array, out: Array) -> None:
 @kernel
 def observe(observer: Observer, node: Node, x: Array, theta: Array, eta: Array, out: Array) -> None:
     """out = Hi (xi − zi) + Θi ηi"""
+    predict(observer, theta, eta, out)
+    add_feedback(observer, node, x, eta, out)
+
+
+@kernel
+def add_feedback(observer: Observer, node: Node, x: Array, eta: Array, out: Array) -> None:
+    """out += Hi (xi − zi)"""
     H, error = observer.H[position(node) if len(observer.H) > 1 else 0], like(x)
     subtract(x, eta, error)  # xi − zi, as zi starts ηi
-    predict(observer, theta, eta, out)
     add_product(1.0, H, error, out)
