@@ -139,7 +139,7 @@ def test_one_wild_input_does_not_wedge_a_node(wild, tmp_path):
             node.save(tmp_path / "node.json")
             node = dae.SensorNode.load(tmp_path / "node.json")
     assert node.steps == 150
-    assert_allclose(node.estimate, y, atol=0.2 if wild > 1e150 else wild)
+    assert_allclose(node.estimate, y, atol=0.2)
 
 
 def test_a_node_that_overflows_starts_afresh():

@@ -1,14 +1,14 @@
-"""The cooperative law's settings. Its equations are in the two modules beside this one."""
+"""The cooperative law's settings. Its equations head the three modules that it chooses from."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-
-import numpy as np
 
 from .._checks import Array, positive
 from ..model import SourceModel
 from . import cooperative_continuous as continuous
 from . import cooperative_discrete as discrete
+from . import cooperative_guarded as guarded
+from . import cooperative_plants as plants
 from .base import Equations, Setting, reported
 from .observer import ObserverLaw
 
@@ -18,8 +18,9 @@ class CooperativeLaw(ObserverLaw):
     """The default law, for both timebases, in which a node uses only what it can hear.
 
     Nodes that hear the source identify it by least squares with forgetting, within the model's
-    bounds, and estimate the residual that their model leaves. Every node averages the models and
-    residuals of its in-neighbours, as it does their estimates.
+    bounds or coefficients, and estimate the residual that their model leaves. Every node averages
+    the models and residuals of its in-neighbours, as it does their estimates. In discrete time, a
+    model without bounds is applied only over as many hops as it has predicted well.
 
     Parameters
     ----------
@@ -68,27 +69,22 @@ class CooperativeLaw(ObserverLaw):
         return self.memory or super().window(model)
 
     def admissible(self, model: SourceModel, theta: Array) -> Array:
-        n, theta = model.nstates, theta.copy()
-        for part, bound in ((theta[..., :n], model.a_bound), (theta[..., n:], model.b_bound)):
-            outside = np.sum(part**2, axis=(-2, -1)) > bound * bound
-            if outside.any():
-                U, sigma, Vt = np.linalg.svd(part[outside], full_matrices=False)
-                part[outside] = (U * np.minimum(sigma, bound)[..., None, :]) @ Vt
-        return theta
+        return plants.admissible(model, theta)
 
     def plausible(self, setting: Setting, message: Mapping[str, Array]) -> bool:
-        model, slack = setting.model, 1 + 1e-6  # lets single precision through
-        parts = np.hsplit(message["theta"], [model.nstates])
-        return not any(
-            np.linalg.norm(part) > bound and np.linalg.norm(part, 2) > bound * slack
-            for part, bound in zip(parts, (model.a_bound, model.b_bound), strict=True)
-        )
+        return plants.may_hold(setting.model, message["theta"])
 
     def equations(self, setting: Setting) -> Equations:
         model = setting.model
-        if model.dt:
-            return discrete.equations(setting, self.window(model))
-        return continuous.equations(setting, self.window(model), self.bandwidth(model))
+        if not model.dt:
+            return continuous.equations(setting, self.window(model), self.bandwidth(model))
+        module = guarded if guarded.needs_guard(model) else discrete
+        return module.equations(setting, self.window(model))
+
+    @reported
+    def coefficients(self, setting: Setting, theta: Array) -> Array:
+        """The coefficients that give [Â B̂]."""
+        return plants.coefficients(setting.model, theta)
 
     @reported
     def offsets(self, setting: Setting, offset: Array) -> Array:

@@ -21,15 +21,18 @@ from .._checks import Array
 from ..delivery import Node, reading, signal
 from ..kernels import after, each, field, kernel, length, like, scratch, view
 from .base import Equations, Setting
-from .matrices import add, add_product, add_scaled, approach, copy, stack
+from .cooperative_plants import regression_rules, solver_scratch
+from .matrices import add, add_product, add_scaled, approach, copy, fill, stack
 from .observer import Observer, average, observe, observer_size, predict
-from .regression import LONG_RUN, Regression, Rules, absorb, fit
+from .regression import LONG_RUN, Fit, Regression, Rules, absorb, fit, weigh_news
 
 #: The filters start at zero, wherever y does. The residual is used after the first of these many
 #: time constants; the regression, which would remember the transient, when it is below rounding.
 RESIDUAL_DELAY, REGRESSION_DELAY = 20.0, 40.0
 #: Forgotten in a time constant at rest: too little for integrators, and enough for root finders.
 FADE = 2e-7
+#: The filters' rounding, relative to their signals.
+EXACT = 1e-13
 
 
 class Message(NamedTuple):
@@ -52,10 +55,9 @@ class Filters(NamedTuple):
 def equations(setting: Setting, memory: float, rate: float) -> Equations:
     """Work the law out."""
     model, observer = setting.model, Observer(setting.nominal, setting.observers)
-    kernels = ContinuousKernels(
-        observer, Rules(False, memory, FADE, model.a_bound, model.b_bound), rate
-    )
-    return Equations(kernels, observer_size(model), Message, identifier=Filters, rate=rate)
+    kernels = ContinuousKernels(observer, regression_rules(model, memory, FADE), rate)
+    size, extra = observer_size(model), solver_scratch(model)
+    return Equations(kernels, size, Message, identifier=Filters, rate=rate, scratch=extra)
 
 
 class ContinuousKernels(NamedTuple):
@@ -123,6 +125,8 @@ def learn(
     v, q, rate = like(now.mean), len(speed), law.rate
     stack(filters.filtered, speed, v)
     add_product(-1.0, law.observer.nominal, filters.filtered, v[q:])  # v = [φf; yf' − [A B] φf]
+    for k in range(len(v) - q):  # a row that is exactly nominal leaves only rounding
+        v[q + k] *= abs(v[q + k]) > EXACT * (abs(speed[k]) + rate * abs(v[k]))
     span = max(filters.age[0] - REGRESSION_DELAY / rate, 0.0) + 1 / rate
     window = min(span, law.rules.memory)
     absorb(law.rules, now, v, learning / window, learning / span, change)
@@ -134,7 +138,10 @@ def learn(
     add_scaled(-idle, now.spread, change.spread)
     add_scaled(-idle, now.covariance, change.covariance)
 
-    fit(law.rules, now, v, now.theta, rate * window, change)
+    news, samples = like(v), rate * window
+    moving, bias = weigh_news(now, v, samples, news), like(now.theta)
+    fill(0.0, bias)
+    fit(law.rules, Fit(now, news, samples, now.theta, like(now.theta), bias), moving, change)
     approach(rate, change.theta, now.theta, change.theta)
     approach(rate, change.anchor, now.anchor, change.anchor)
 

@@ -1,8 +1,8 @@
 """The laws in vectorised NumPy and SciPy: the baseline for timing the compiled simulator.
 
 Each function returns the estimates, (m, n, T). As in the package, the nodes that hear the source
-share one identifier, and P is solved for beforehand. The cooperative law leaves out the guards for
-missing and resting data, which these runs do not need.
+share one identifier, and P is solved for beforehand. The cooperative law is that for a model with
+bounds, without the guards for missing and resting data, which these runs do not need.
 """
 
 from collections.abc import Callable
@@ -28,6 +28,7 @@ class Setup:
         self.drive = np.vstack([scenario.inputs, scenario.disturbance]).T.copy()
         self.source = np.hstack([scenario.A0, scenario.B0, np.eye(self.n)])
         self.eta = np.empty((self.m, self.q))
+        self.leeway = np.repeat([model.a_bound, model.b_bound], model.B.shape)
 
     def regressors(self, z: Array, drive: Array) -> Array:
         self.eta[:, : self.n], self.eta[:, self.n :] = z, drive[: self.q - self.n]
@@ -46,31 +47,32 @@ class Setup:
         return np.hstack(parts)
 
     def fit(
-        self, S: Array, spread: Array, dev: Array, last: Array, anchor: Array, samples: float
+        self,
+        data: tuple[Array, Array, float],
+        news: Array,
+        last: Array,
+        anchor: Array,
+        signal: Array | None = None,
     ) -> tuple[Array, Array]:
-        """One step of the ridge regression: return θ and its anchor."""
-        q, scale = self.q, np.maximum(np.maximum(S.diagonal(), spread), 1e-300)
-        news = dev**2 / (samples * scale)
-        if not (spread[:q] > 0).all():
-            return last, anchor
-        rows = np.hstack([np.vstack([last, anchor]), -np.tile(np.eye(self.n), (2, 1))])
+        """Solve the ridge regression for the `signal` channels: return θ and its anchor."""
+        (S, spread, samples), n, q = data, self.n, self.q
+        scale = np.maximum(np.maximum(S.diagonal(), spread), 1e-300)[q:]
+        rows = np.hstack([np.vstack([last, anchor]), -np.tile(np.eye(n), (2, 1))])
         residual, misfit = np.maximum(((rows @ S) * rows).sum(axis=1), 0).reshape(2, -1)
-        held = anchor * (scale[q:] / np.maximum(misfit, scale[q:]))[:, None]
-        prior = np.maximum(
-            np.minimum(residual / np.maximum(spread[q:], 1e-300), 1) / samples, 1e-14
-        )
-        reach = spread[:q].copy()
+        held = anchor * (scale / np.maximum(misfit, scale))[:, None]
+        own, extent = np.maximum(spread[q:], 1e-300), spread[:q].copy()
         if self.net.model.dt:
-            reach[: self.n] = np.maximum(reach[: self.n], spread[q:])
-        normal = (
-            S[:q, :q] + prior[:, None, None] * np.diag(reach) + 1e-10 * np.diag(S.diagonal()[:q])
-        )
-        theta = self.project(
-            held + np.linalg.solve(normal, (S[q:, :q] - held @ S[:q, :q])[..., None])[..., 0]
-        )
-        held += np.minimum(news[:q], 1) * (theta - held)
-        moving = np.exp(min(1 - news.max(), 0))
-        return last + moving * (theta - last), anchor + moving * (held - anchor)
+            extent[:n] = np.maximum(extent[:n], own)
+        doubt = np.maximum(np.minimum(residual, own) / samples, 1e-14 * own)[:, None]
+        ridge = doubt * (extent / own[:, None] + self.leeway**-2) + 1e-10 * S.diagonal()[:q]
+        normal, gradient = S[:q, :q], S[q:, :q] - held @ S[:q, :q]
+        if signal is not None and not signal.all():
+            live = np.append(signal, np.ones(q - n))
+            normal, gradient = normal * np.outer(live, live), gradient * np.outer(signal, live)
+            news = news * live
+        change = np.linalg.solve(normal + ridge[..., None] * np.eye(q), gradient[..., None])
+        theta = self.project(held + change[..., 0])
+        return theta, held + np.minimum(news, 1) * (theta - held)
 
     def integrate(self, rate: Callable[..., list[Array]], parts: list[Array], rtol: float) -> Array:
         """Integrate `parts`, whose first two are the estimates and the source."""
@@ -118,31 +120,101 @@ def lyapunov(s: Setup, LtP: Array, rtol: float) -> Array:
     return s.integrate(rate, [s.x, s.scenario.initial_source, np.zeros((s.m, s.n, s.q))], rtol)
 
 
+def news_in(dev: Array, S: Array, spread: Array, samples: float) -> Array:
+    return dev**2 / (samples * np.maximum(np.maximum(S.diagonal(), spread), 1e-300))
+
+
+class Identifier:
+    """The discrete identifier: it screens each transition, and fits those that pass."""
+
+    def __init__(self, s: Setup) -> None:
+        n, q = s.n, s.q
+        self.s, self.memory = s, s.net.law.window(s.net.model)
+        self.theta = self.anchor = s.project(-s.nominal)
+        self.mean, self.spread, self.S = np.zeros(q + n), np.zeros(q + n), np.zeros((q + n, q + n))
+        self.usual, self.unfitted = np.zeros(n), np.zeros(q)
+        self.age, self.stale, self.dropped = 1.0, 0.0, 0
+        self.held, self.linked = None, False
+        self.next = np.hstack([s.nominal, np.eye(n)])  # gives y⁺ from a sample
+
+    def error(self, v: Array) -> Array:
+        dev = v - self.mean
+        return dev[self.s.q :] - self.theta @ dev[: self.s.q]
+
+    def surprises(self, e: Array) -> Array:
+        return e**2 > 36 * self.usual
+
+    def consider(self, v: Array, y: Array) -> bool:
+        """Say whether the transition v was learnt."""
+        n, q, e, held = self.s.n, self.s.q, self.error(v), self.held
+        limit = 900 * np.exp(36 / self.age) * np.maximum(self.S.diagonal(), self.spread)[:q]
+        far = (v[:q] - self.mean[:q]) ** 2
+        far[:n] = np.maximum(far[:n], (y - self.mean[:n]) ** 2)
+        bad, overdue = ((far > limit) & (limit > 0)).any(), self.dropped >= 8
+        if held:
+            bypass = e + (self.s.nominal + self.theta)[:, :n] @ held[1]
+            bad |= (self.surprises(held[1]) & (abs(bypass) < abs(held[1]) / 4)).any()
+        bad &= not overdue
+        if confirmed := bool(held and self.linked and not bad):
+            self.take(*held)
+        waits = self.surprises(e).any() and not (bad or overdue)
+        self.linked = bool(self.linked or held or not waits) and not bad
+        self.held = (v, e) if waits else None
+        if bad or waits:
+            self.dropped += 1
+            return False
+        self.take(v, e)
+        self.refit(v, confirmed or overdue)
+        return True
+
+    def take(self, v: Array, e: Array) -> None:
+        dev, gain = v - self.mean, 1 / min(self.age, self.memory)
+        self.mean, self.S = (
+            self.mean + gain * dev,
+            (1 - gain) * (self.S + gain * np.outer(dev, dev)),
+        )
+        self.spread += ((1 - gain) * dev**2 - self.spread) / self.age
+        self.usual += gain * (e**2 - self.usual)
+        self.age, self.dropped = self.age + 1 - self.age / (1000 * self.memory), 0
+
+    def refit(self, v: Array, now: bool) -> None:
+        q, S, learnt = self.s.q, self.S, max(self.age - 1, 1)
+        if not self.spread.all():
+            return
+        samples = min(learnt, self.memory)
+        news = news_in(v - self.mean, S, self.spread, samples)
+        self.stale, self.unfitted = self.stale + 1 / samples, self.unfitted + news[:q]
+        if now or max(self.stale, news[:q].max()) >= 1 / 60:
+            cross = self.next @ S
+            squared = cross[:, :q] ** 2 / np.outer((cross * self.next).sum(1), S.diagonal()[:q])
+            counts = squared > 1 - np.exp(-20 / max(min(learnt, 2 * self.memory) - 3, 1))
+            signal = counts.any(axis=1) | counts.any(axis=0)[: self.s.n]
+            self.theta, self.anchor = self.s.fit(
+                (S, self.spread, samples), self.unfitted, self.theta, self.anchor, signal
+            )
+            self.stale, self.unfitted = 0.0, np.zeros(q)
+
+
 def cooperative_discrete(s: Setup) -> Array:
-    n, q, memory = s.n, s.q, s.net.law.window(s.net.model)
-    theta = anchor = s.project(-s.nominal)
-    X = np.hstack([s.x, np.tile(theta.ravel(), (s.m, 1)), np.zeros((s.m, 3 * n))])
-    mean, spread, S = np.zeros(q + n), np.zeros(q + n), np.zeros((q + n, q + n))
+    n, q, it = s.n, s.q, Identifier(s)
+    X = np.hstack([s.x, np.tile(it.theta.ravel(), (s.m, 1)), np.zeros((s.m, 3 * n))])
     c, r, product, power, smooth, earlier, foretold, strength = np.zeros((8, n))
-    y, phi, age = s.scenario.initial_source, np.zeros(q), 1.0
-    out = np.empty((len(s.drive), s.m, n))
+    y, phi, out = s.scenario.initial_source, np.zeros(q), np.empty((len(s.drive), s.m, n))
     for k, drive in enumerate(s.drive):
         if k:
-            v, samples = np.concatenate([phi, y - s.nominal @ phi]), min(age, memory)
-            dev, gain = v - mean, 1 / samples
-            mean, S = mean + gain * dev, (1 - gain) * (S + gain * np.outer(dev, dev))
-            spread = spread + ((1 - gain) * dev**2 - spread) / age
-            theta, anchor = s.fit(S, spread, v - mean, theta, anchor, samples)
-            c, before = v[q:] - theta @ phi, r
-            e = c - mean[q:] + theta @ mean[:q]
+            v = np.concatenate([phi, y - s.nominal @ phi])
+            learnt, e, before = it.consider(v, y), it.error(v), r
+            seen = learnt | ~it.surprises(e)
+            gain = seen / min(max(it.age / 2, 1), it.memory)
             foretold = foretold + (e * earlier - foretold) * gain
             strength = strength + (earlier**2 - strength) * gain
-            smooth, earlier = smooth + (e - smooth) / 4, smooth
-            r = e - np.clip(foretold / (strength + 1e-300), 0, 1) ** 2 * (smooth + earlier) / 2
+            smooth, earlier = smooth + seen * (e - smooth) / 4, smooth
+            level = np.clip(foretold / (strength + 1e-300), 0, 1) ** 2 * (smooth + earlier) / 2
+            r = np.where(seen, e - level, before * product / (power + 1e-300))
             product = product + (r * before - product) * gain
             power = power + ((r**2 + before**2) / 2 - power) * gain
-            age += 1 - age / (1000 * memory)
-        message = np.concatenate([y, theta, c, r, product / (power + 1e-300)], axis=None)
+            c = it.mean[q:] - it.theta @ it.mean[:q] + level + r
+        message = np.concatenate([y, it.theta, c, r, product / (power + 1e-300)], axis=None)
         out[k] = x = X[:, :n]
         X = s.W @ X + s.w0 * message
         offset, residual, rho = X[:, -3 * n : -2 * n], X[:, -2 * n : -n], X[:, -n:]
@@ -174,7 +246,10 @@ def cooperative_continuous(s: Setup, rtol: float) -> Array:
             kappa * (np.concatenate([y, drive[: q - n]]) - filtered) - 2 * speed
         )
         dev = np.concatenate([filtered, speed[:n] - s.nominal @ filtered]) - mean
-        target, held = s.fit(S, spread, dev, theta, anchor, kappa * window)
+        target, held, news = theta, anchor, news_in(dev, S, spread, kappa * window)
+        if (spread[:q] > 0).all():
+            target, held = s.fit((S, spread, kappa * window), news[:q], theta, anchor)
+        pace = kappa * np.exp(min(1 - news.max(), 0))
         slope = acceleration[:n] - model @ speed
         c = speed[:n] - model @ filtered + 2 * slope / kappa
         z = s.W @ x + s.w0 * y
@@ -187,8 +262,8 @@ def cooperative_continuous(s: Setup, rtol: float) -> Array:
         return [
             dx + M[:, -2 * n : -n],
             dM,
-            kappa * (target - theta),
-            kappa * (held - anchor),
+            pace * (target - theta),
+            pace * (held - anchor),
             (learning / window + (1 - learning) * kappa) * dev,
             learning / window * (np.outer(dev, dev) - S) - (1 - learning) * kappa * S,
             learning / span * (dev**2 - spread) - (1 - learning) * kappa * spread,
