@@ -136,6 +136,8 @@ def _print_matrices(log: Log, response: NetworkResponse, node: Hashable) -> None
     print_table([["", *log.state_names, *log.input_names, "offset"], *rows])
     verdict = "too low to believe the matrices" if excitation < 1e-3 else "0 is none, 1 is ideal"
     print(f"\nExcitation at the end: {excitation:.2g} ({verdict})")
+    if (share := response.noise_share[-1]) > 0.1:
+        print(f"Up to {share:.0%} of the recent variation is noise, which biases the matrices")
 
 
 def _write_csv(path: Path, log: Log, response: NetworkResponse) -> None:

@@ -1,4 +1,4 @@
-"""How well data excite a model."""
+"""How well data excite a model, and how much of that is noise."""
 
 from typing import Any
 
@@ -9,20 +9,52 @@ from scipy.signal import lfilter
 from .._checks import Array
 from ..laws.regression import RESOLUTION
 
+#: Added to the scaled variances, so that a direction that holds only rounding counts as still.
+FLOOR = 1e-10
+
 
 def excitation(regressors: Array, window: float, samples: NDArray[Any]) -> Array:
-    """Return the least eigenvalue of the scaled covariance of (T, q) `regressors` at `samples`.
+    """Return the least eigenvalue of the scaled covariance of (T, q) `regressors` at `samples`."""
+    return np.clip(np.linalg.eigvalsh(_covariances(regressors, window, samples))[:, 0], 0, 1)
 
-    The covariance forgets over `window` samples. Each channel is scaled by its variance, recent or
-    overall, whichever is larger, so the result lies in [0, 1] and falls when the data go quiet.
-    Samples with a missing channel count as no information.
+
+def noise_share(
+    regressors: Array, n: int, window: float, samples: NDArray[Any], held: bool
+) -> Array:
+    """Return the share of y, the first `n` regressors, that the sample before does not predict.
+
+    With E the covariance of what is not predicted, and V that of y given the same sample's u, it
+    is the largest eigenvalue of E V⁻¹. White noise of covariance R on y has R ≤ E, and biases the
+    fitted A by −A R V⁻¹. Unless u is `held` between samples, its new value helps to predict too.
     """
-    there = np.isfinite(regressors.sum(axis=1))
+    q = regressors.shape[1]
+    before = np.vstack([np.full(q, np.nan), regressors[:-1]])
+    S = _covariances(np.hstack([regressors, before]), window, samples)
+    y, u, past = np.arange(n), np.arange(n, q), np.arange(q, 2 * q)
+    E, V = _left_over(S, y, past if held else np.append(u, past)), _left_over(S, y, u)
+    root = np.linalg.inv(np.linalg.cholesky(V + 1e3 * FLOOR * np.eye(n)))
+    return np.clip(np.linalg.eigvalsh(root @ E @ root.swapaxes(1, 2))[:, -1], 0, 1)
+
+
+def _left_over(S: Array, rows: NDArray[Any], given: NDArray[Any]) -> Array:
+    """Return the covariance of the channels `rows`, less what the `given` ones explain."""
+    cross, known = S[:, given[:, None], rows], S[:, given[:, None], given]
+    explained = cross.swapaxes(1, 2) @ np.linalg.solve(known + FLOOR * np.eye(len(given)), cross)
+    return S[:, rows[:, None], rows] - explained
+
+
+def _covariances(channels: Array, window: float, samples: NDArray[Any]) -> Array:
+    """Return the covariances of (T, ·) `channels` at `samples`, forgetting over `window` samples.
+
+    Each channel is scaled by its variance, recent or overall, whichever is larger, so the result
+    falls when the data go quiet. Samples with a missing channel count as no information.
+    """
+    there = np.isfinite(channels.sum(axis=1))
     keep = np.exp(-1 / window)
     if not there.any():
-        return np.zeros(len(samples))
-    origin = regressors[there.argmax()]
-    v = np.where(there[:, None], regressors - origin, 0.0).T
+        return np.zeros((len(samples), channels.shape[1], channels.shape[1]))
+    origin = channels[there.argmax()]
+    v = np.where(there[:, None], channels - origin, 0.0).T
     seen = np.maximum(np.cumsum(there)[samples], 1)[:, None]
     overall = np.cumsum(v**2, axis=1).T[samples] / seen - (np.cumsum(v, 1).T[samples] / seen) ** 2
 
@@ -37,5 +69,4 @@ def excitation(regressors: Array, window: float, samples: NDArray[Any]) -> Array
     variance = np.maximum(np.einsum("tii->ti", covariance), overall)
     varies = variance > (RESOLUTION * origin) ** 2
     scale = np.where(varies, 1 / np.sqrt(np.where(varies, variance, 1.0)), 0.0)
-    result = np.linalg.eigvalsh(covariance * scale[:, :, None] * scale[:, None, :])[:, 0]
-    return np.clip(result, 0, 1)
+    return covariance * scale[:, :, None] * scale[:, None, :]

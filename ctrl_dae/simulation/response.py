@@ -16,7 +16,7 @@ from ..laws.kalman_consistency import consistency
 from ..names import node_names
 from ..source import indexed, state_space
 from .comparison import compare, relay
-from .excitation import excitation
+from .excitation import excitation, noise_share
 from .execute import Recording
 from .readings import measured_states
 from .run import Outcome, Run, Selection
@@ -164,8 +164,26 @@ class NetworkResponse:
         It is the least eigenvalue of the covariance of ``[y; u]`` over the law's memory, with
         every channel scaled to unit variance. Noise enters the identified matrices in proportion
         to ``1 / sqrt(excitation)``. Below about 1e-3, believe the estimates but not the matrices.
+        Noise counts as variation here, so read `noise_share` too.
         """
         return excitation(*self._regressors())
+
+    @cached_property
+    def noise_share(self) -> Array:
+        """How much of the recent variation of y may be noise, from 0 to 1, shape (T,).
+
+        It is the share that the previous ``[y; u]`` does not predict, over the law's memory and in
+        the worst direction. Least squares shrinks the source's response in that direction by up
+        to this share. Above about 0.1, believe the estimates but not the matrices; and where the
+        source is sampled fast, not its time constants unless the share is below dt over them.
+        """
+        model, (regressors, window, samples) = self.net.model, self._regressors()
+        share = noise_share(regressors, model.nstates, window, samples, held=bool(model.dt))
+        if model.dt or len(self._run.time) < 2:
+            return share
+        step = np.ptp(self._run.time) / (len(self._run.time) - 1)
+        passed = min(self.net._setting.equations.rate * step / 4 or 1, 1)  # by the law's filter
+        return passed * share / (passed * share + 1 - share)
 
     @cached_property
     def relayed(self) -> Array:
@@ -293,7 +311,7 @@ class NetworkResponse:
         run, y, model = self._run, self._measured, self.net.model
         regressors, window = np.hstack([y, run.u[: len(y)]]), self.net.law.window(model)
         samples = run.selection.samples
-        size = 8 * 3 * len(samples) * regressors.shape[1] ** 2
+        size = 8 * 3 * len(samples) * (2 * regressors.shape[1]) ** 2
         require_memory("the excitation", size, "choose fewer times with record_times=")
         if not model.dt and len(y) > 1:
             time = run.time[: len(y)]
