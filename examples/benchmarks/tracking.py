@@ -8,6 +8,7 @@ second half of a run, of the worst node's distance to the source.
 
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -117,6 +118,38 @@ def on_measured_logs(folder: Path) -> None:
         print(f"| {name} | " + " | ".join(f"{error / relay:.3f}" for error in errors) + " |")
 
 
+def signals(folder: Path | None) -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
+    """Yield simulated signals that rest and jump, then the measured logs, as (name, y, u)."""
+    k, noise = np.arange(400), 0.02 * np.random.default_rng(0).normal(size=400)
+    after = np.maximum(k - 300, 0)
+    simulated = {
+        "quiet, then a knock": 3 + 15 * np.sin(0.8 * after) * 0.8**after + noise,
+        "one error code": np.where(k == 300, -127, 20 + np.sin(k / 30) + noise),
+        "zeros, then a sine": np.sin(0.2 * after),
+        "a sine of period 50": np.sin(2 * np.pi * k / 50) + noise,
+    }
+    for name, y in simulated.items():
+        yield f"{name} (simulated)", y[None], None
+    if folder:
+        for name, (file, states, inputs) in LOGS.items():
+            log = dae.read_log(folder / file, 0, states, inputs)
+            yield name, log.measurements, log.inputs
+        for name, file, p in (("hair dryer", "dryer", 1), ("CD arm", "CD_player_arm", 2)):
+            columns = np.loadtxt(folder / "daisy" / f"{file}.dat").T
+            yield name, columns[p:], columns[:p]
+
+
+def far_from_the_source(folder: Path | None) -> None:
+    print("\nLate error over relaying's, and the worst error in ranges, with no model")
+    print("| signal | 4 hops | 16 hops | 40 hops |")
+    for name, y, u in signals(folder):
+        model = dae.SourceModel.unknown(len(y), 0 if u is None else len(u))
+        net = dae.ObserverNetwork(dae.path_graph(40), model)
+        table = dae.network_response(net, range(y.shape[1]), u, measurements=y).compare()
+        cells = (f"{table.ratio[h]:.2f}, {table.worst[h]:.2f}" for h in (4, 16, 40))
+        print(f"| {name} | {' | '.join(cells)} |")
+
+
 def with_measurement_noise() -> None:
     settings = {
         True: {"defaults": (None, None), "memory=1000": (dae.CooperativeLaw(memory=1000), None)}
@@ -158,7 +191,9 @@ if __name__ == "__main__":
     against_the_limit()
     with_measurement_noise()
     with_faults()
-    if data := sys.argv[1] if sys.argv[1:] else os.environ.get("CTRL_DAE_DATA"):
+    data = sys.argv[1] if sys.argv[1:] else os.environ.get("CTRL_DAE_DATA")
+    far_from_the_source(Path(data) if data else None)
+    if data:
         on_measured_logs(Path(data))
     else:
         print("\nGive the folder of measured logs to replay them too.")
