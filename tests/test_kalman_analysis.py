@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import replace
 from fractions import Fraction
+from unittest.mock import patch
 
 import control as ct
 import networkx as nx
@@ -305,13 +306,20 @@ def test_the_limit_needs_samples_and_noise():
     assert_allclose(dae.causal_limit(exact) ** 2, [[1], [2]])
 
 
-@given(networks())
-def test_the_law_is_bounded_just_where_the_certificate_says(net):
+def by_fusion_alone(net):
+    """The same network as if it had too many channels to pass their readings on."""
+    with patch("ctrl_dae.laws.kalman.survey_news", return_value={}):
+        return dae.ObserverNetwork(net.graph, net.model, sensors=net.sensors)
+
+
+@given(networks(), st.booleans())
+def test_the_law_is_bounded_just_where_the_certificate_says(net, alone):
+    net = by_fusion_alone(net) if alone else net
     certificate, bounds, limit = dae.certify(net), dae.tracking_bounds(net), dae.causal_limit(net)
     assert_array_equal(np.isinf(bounds.std), np.isinf(limit))
     assert_array_equal(np.isinf(bounds.bound), [i in certificate.unseen for i in net.graph.nodes])
     assert (limit <= (1 + 1e-6) * bounds.std).all()
-    assert (bounds.std <= 3 * limit).all()
+    assert (bounds.std <= (10 if alone else 1.001) * limit).all()
 
 
 def test_on_a_chain_the_bounds_are_the_limit():
@@ -321,17 +329,17 @@ def test_on_a_chain_the_bounds_are_the_limit():
     assert "worst at node 90" in str(bounds)
 
 
-@pytest.mark.parametrize("sensing", [2, 12], ids=["readings passed on", "fusion alone"])
-def test_real_errors_keep_to_the_bounds_and_come_near_them(sensing):
-    A, radios = block_diag(TRACK, TURN), ring(12)
-    rows = {node: np.eye(4)[2 * (node % 2)] for node in list(radios)[:: 12 // sensing - 1 or 1]}
-    net = network(A, rows, radios, Q=[0, 0.1, 0.1, 0.1])
+@pytest.mark.parametrize("alone", [False, True], ids=["readings passed on", "fusion alone"])
+def test_real_errors_keep_to_the_bounds_and_come_near_them(alone):
+    A, rows = block_diag(TRACK, TURN), {node: np.eye(4)[2 * (node % 2)] for node in (1, 4, 7, 10)}
+    net = network(A, rows, ring(12), Q=[0, 0.1, 0.1, 0.1])
+    net = by_fusion_alone(net) if alone else net
     source, time = dae.create_source_iosystem(A, None, 1), np.arange(20_000)
     response = dae.network_response(net, time, source=source, initial_source=[1e4] * 4, seed=0)
     std = dae.tracking_bounds(net).std
     assert_allclose(np.median(response.std, axis=-1), std, rtol=1e-3)
     ratio = np.sqrt(np.mean(response.tracking_error[..., 200:] ** 2, axis=-1)) / std
-    assert 0.5 < ratio.min() <= ratio.max() < 1.05
+    assert (0.5 if alone else 0.95) < ratio.min() <= ratio.max() < 1.05
 
 
 def test_bounds_that_never_settle_say_so():
