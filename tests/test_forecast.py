@@ -225,7 +225,7 @@ SHAPES = {
 }
 pieces = st.lists(
     st.tuples(
-        st.sampled_from(list(SHAPES)), st.integers(1, 120), st.integers(-40, 40) | st.just(0)
+        st.sampled_from(list(SHAPES)), st.integers(1, 120), st.integers(-160, 140) | st.just(0)
     ),
     min_size=2,
     max_size=8,
@@ -250,6 +250,7 @@ def test_no_signal_takes_an_estimate_far_from_the_range_read_so_far(first, secon
     margin, x = 0.45 * (high - low) + 1e-14 * np.maximum(-low, high), response.estimates[..., 1:]
     assert ((low - margin <= x) & (x <= high + margin)).all()
     assert (response.std > 0).all()
+    assert np.isfinite(response._final).all()
 
 
 @pytest.mark.parametrize(

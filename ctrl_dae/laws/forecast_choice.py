@@ -76,8 +76,8 @@ def learn(
 ) -> None:
     """Score the sample `v`, whose step the prediction missed by `miss`; then learn from it."""
     deviation, errors = like(v), scratch(len(ladder.ends))
-    count = view(Fit, learner.fits[SHORT], size).samples[0]
-    if count >= epoch(ladder, len(v) - 1) or is_jump(miss, learner.misses):
+    samples = view(Fit, learner.fits[SHORT], size).samples[0]
+    if samples >= epoch(ladder, len(v) - 1) or is_jump(miss, learner.misses):
         end_epoch(learner)
     push(miss, learner.misses)
     unit = dot(learner.misses, learner.misses) / len(learner.misses)
@@ -108,16 +108,16 @@ def is_jump(step: float, recent: Array) -> bool:
 
 @kernel
 def epoch(ladder: Ladder, regressors: int) -> float:
-    """Return the count at which a short fit ends. Fading keeps any below 1 / (1 − fade)."""
+    """Return the N at which a short fit ends. Fading keeps N below 1 / (1 − fade)."""
     return min(max(EPOCH * regressors, SCORED), 0.5 / (1 - ladder.fade))
 
 
 @kernel
 def score(errors: Array, unit: float, scores: Array) -> None:
-    """score⁺ = (1 − 1 / SCORED) score + e² / unit, where no error counts for over WORST_LOSS"""
+    """score⁺ = (1 − 1 / SCORED) score + min(e² / unit, WORST_LOSS)"""
     for r in each(len(errors)):
-        square = errors[r] * errors[r]
-        scores[r] = (1 - 1 / SCORED) * scores[r] + square / (unit + square / WORST_LOSS + TINY)
+        loss = np.fmin(errors[r] * errors[r] / (unit + TINY), WORST_LOSS)
+        scores[r] = (1 - 1 / SCORED) * scores[r] + loss
 
 
 @kernel

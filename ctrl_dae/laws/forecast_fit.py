@@ -26,6 +26,8 @@ NOVEL = 3.0
 SUPPORT = 2.0
 #: Keeps 0 / 0 at 0.
 TINY = 1e-300
+#: A regressor with less variance than this is left out, so that no θ overflows.
+LEAST_PIVOT = 1e-250
 
 
 class Ladder(NamedTuple):
@@ -115,7 +117,7 @@ def leverage(x: Array, S: Array) -> float:
 
 
 def _eliminate(j: int, M: Array) -> None:
-    row = M[j, j + 1 :] / (M[j, j] if M[j, j] > 0 else math.inf)
+    row = M[j, j + 1 :] / (M[j, j] if M[j, j] > LEAST_PIVOT else math.inf)
     M[j + 1 :, j] = M[j, j + 1 :]
     M[:, j + 1 :] -= M[:, j, None] * row
     M[j, j + 1 :] = row
@@ -129,7 +131,7 @@ def eliminate(j: int, M: Array) -> None:
     """
     pivot, row = M[j], like(M[j])
     for b in between(j + 1, len(M)):
-        row[b] = pivot[b] / (pivot[j] if pivot[j] > 0 else math.inf)
+        row[b] = pivot[b] / (pivot[j] if pivot[j] > LEAST_PIVOT else math.inf)
     for a in range(len(M)):
         if a != j:
             start, factor = (j + 1, M[a, j]) if a < j else (a, pivot[a])
