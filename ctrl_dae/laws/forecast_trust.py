@@ -10,8 +10,8 @@ Trust is earned slowly and lost at once. It is the least of three figures:
     proven    a lower confidence bound of β = Σ δ d / Σ δ², times BOLDNESS. Over past offers, β was
               the best trust, and any between 0 and 2 β would have beaten relaying.
     current   zero when the last few offers were all much worse than none, however small they were
-    sound     zero when the model's last few steps miss by more than relaying's, and by far more
-              than they used to
+    sound     zero when the model's last few steps miss by about as much as relaying's or more,
+              and by far more than they used to
 
 Offers and changes count in units of their recent size, so none, however large, leaves a mark.
 Beyond the ages at which offers were judged, `reach` fades as their likely error nears the signal's
@@ -106,7 +106,7 @@ def trust(ledger: Ledger) -> float:
     luck = math.sqrt(ledger.doubt[0]) + ledger.usual_age[0] * (1 - ledger.maturity[0])
     proven = BOLDNESS * (ledger.agreement[0] - luck) / (ledger.stake[0] + TINY)
     current = ramp(ledger.regret[0], 0.55, 0.8)
-    tolerated = ledger.sudden_step[0] + 2 * ledger.usual_miss[0] + TINY
+    tolerated = 0.5 * ledger.sudden_step[0] + 3 * ledger.usual_miss[0] + TINY
     sound = ramp(ledger.sudden_miss[0] / tolerated, 1.0, 1.5)
     return max(min(proven, current, sound, 1.0), 0.0)
 
