@@ -212,6 +212,19 @@ def test_a_forecast_ends_soon_after_the_signal_stops():
     assert ratio(replay(y, y[:0]), y, (230, 300)) < 1.1
 
 
+def test_a_first_large_move_of_an_input_is_not_extrapolated():
+    x, y, u = plant(400)
+    idle = 1e-6 * np.random.default_rng(1).normal(size=400) + (np.arange(400) >= 300)
+    assert (ratio(replay(y, np.vstack([u, idle])), x, (300, 310)) <= 1).all()
+
+
+def test_a_model_of_noise_does_not_hold_back_a_step():
+    y = np.random.default_rng(0).normal(size=(1, 300)) + 8 * (np.arange(300) >= 200)
+    response = replay(y, y[:0])
+    assert ratio(response, y, (100, 200)) < 0.8
+    assert (response.estimates[-1, 0, 205:] > 4).all()
+
+
 SHAPES = {
     "rest": lambda k, rng: 0 * k,
     "step": lambda k, rng: 0 * k + 1,
