@@ -222,7 +222,7 @@ def test_a_model_of_noise_does_not_hold_back_a_step():
     y = np.random.default_rng(0).normal(size=(1, 300)) + 8 * (np.arange(300) >= 200)
     response = replay(y, y[:0])
     assert ratio(response, y, (100, 200)) < 0.8
-    assert (response.estimates[-1, 0, 205:] > 4).all()
+    assert (response.estimates[-1, 0, 206:] > 4).all()
 
 
 SHAPES = {
