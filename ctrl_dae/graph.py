@@ -67,6 +67,7 @@ class SensorGraph:
     source_weights: Array
     hops: NDArray[np.int64]
     positions: Mapping[Hashable, Any]
+    _sensors: Mapping[Hashable, Any]
 
     def __init__(
         self, nx_graph: nx.Graph, source: Hashable = 0, *, weight: str | None = "weight"
@@ -101,7 +102,8 @@ class SensorGraph:
         nx_graph, weight
             As for `SensorGraph`. All its nodes are sensing nodes.
         sensors : list or dict
-            Labels of the nodes with sensors, or a dict with those as its keys.
+            Labels of the nodes with sensors, or ``{node: Sensor}``, which a network on this graph
+            then has by default.
         source : hashable
             A label for the new source.
 
@@ -114,7 +116,7 @@ class SensorGraph:
         _require_networkx(nx_graph)
         if isinstance(sensors, str) or not isinstance(sensors, Iterable):
             raise TypeError(f"sensors must be a list of node labels, not {sensors!r}")
-        sensors = list(dict.fromkeys(sensors))
+        given, sensors = sensors, list(dict.fromkeys(sensors))
         if (strangers := [node for node in sensors if node not in nx_graph]) or not sensors:
             raise ValueError(
                 f"sensors names {listing(strangers) or 'no node'}, but must name some of the "
@@ -124,7 +126,9 @@ class SensorGraph:
             raise ValueError(f"source {source!r} is a node of the graph already; pass a new label")
         links = nx_graph.to_directed(as_view=True).copy()
         links.add_edges_from((source, node) for node in sensors)
-        return cls(links, source, weight=weight)
+        graph = cls(links, source, weight=weight)
+        vars(graph).update(_sensors=dict(given) if isinstance(given, Mapping) else {})
+        return graph
 
     def _build(
         self, labels: Sequence[Hashable], sender: NDArray[Any], hearer: NDArray[Any], weight: Array
@@ -161,6 +165,7 @@ class SensorGraph:
             source_weights=frozen(source_weights),
             hops=frozen(hops[1:].astype(np.int64)),
             positions={},
+            _sensors={},
         )
 
     @property
@@ -209,7 +214,7 @@ class SensorGraph:
             np.append(links.row, everyone) + 1,
             np.append(away, self.source_weights),
         )
-        vars(graph).update(positions=self.positions)
+        vars(graph).update(positions=self.positions, _sensors=self._sensors)
         return graph
 
     def to_networkx(self) -> nx.DiGraph:

@@ -38,7 +38,8 @@ class ObserverNetwork:
         `CooperativeLaw`. The attribute always has shape (m, n, n).
     sensors : Sensor or dict, optional
         What the nodes that hear the source measure: one `Sensor` for all, or ``{node: Sensor}``.
-        Without it they read the whole state exactly. The attribute is a dict, or None.
+        By default they are those given to `SensorGraph.from_sensors`, or else read the whole state
+        exactly. The attribute is a dict, or None.
 
     Examples
     --------
@@ -65,6 +66,8 @@ class ObserverNetwork:
     ) -> None:
         instance("graph", graph, SensorGraph)
         instance("model", model, SourceModel)
+        if sensors is None and any(isinstance(each, Sensor) for each in graph._sensors.values()):
+            sensors = graph._sensors
         law = _default_law(model, sensors is not None) if law is None else law
         if not isinstance(law, Law):
             raise TypeError(f"law must be a law such as ctrl_dae.CooperativeLaw(), not {law!r}")

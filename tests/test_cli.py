@@ -62,7 +62,7 @@ def test_replay_reports_the_worst_error_and_a_score_on_few_readings(capsys):
     Path("gap.csv").write_text("time,level\n" + "".join(f"{k},{y[k]}\n" for k in y))
     assert main(["replay", "gap.csv", "--states", "level"]) == 0
     text = capsys.readouterr().out
-    assert "worst error of the whole run is 1 times its state's range" in text
+    assert "worst error of the whole run is 1.00 times its state's range" in text
     assert "few readings: the second half has 2 of level." in text
 
 
@@ -140,3 +140,15 @@ def test_measured_logs_replay_as_they_are(data, arguments, capsys):
     assert main(["replay", str(data / file), *rest]) == 0
     _, own, relay = error_table(capsys.readouterr().out)[-1]
     assert own < 0.52 * relay
+
+
+def test_the_report_points_out_error_codes(tmp_path, capsys):
+    y = np.sin(np.arange(60) / 5)
+    y[[7, 20]] = -9999
+    np.savetxt(
+        log := tmp_path / "log.csv", np.c_[range(60), y], "%g", ",", header="t,y", comments=""
+    )
+    assert main(["replay", str(log), "--states", "y"]) == 0
+    assert "add --missing -9999" in capsys.readouterr().out
+    assert main(["replay", str(log), "--states", "y", "--missing", "-9999"]) == 0
+    assert "stray" not in capsys.readouterr().out

@@ -125,3 +125,26 @@ def test_the_graph_plot_uses_positions_marks_sensors_and_shows_errors():
     assert_allclose(nodes.get_array(), response.compare()["error"])
     with pytest.raises(ValueError, match="errors lacks the nodes 1, 2"):
         dae.graph_plot(case.net.graph, errors={0: 1.0})
+
+
+def test_a_campaign_is_drawn_state_by_state():
+    case = asymmetric_case(1, graph=dae.path_graph(3))
+    result = dae.monte_carlo(case.net, case.time, case.u, runs=3)
+    worst = [lines[-1] for lines in drawn(result.plot(states=[1, 0]))]
+    assert_allclose(worst, result.errors_by_state.max(axis=0).T[::-1])
+
+
+def test_error_bars_and_coefficients_are_drawn_and_a_vague_start_does_not_flatten_them():
+    model = dae.SourceModel(0.9, uncertainty={"leak": 0.05}, process_noise=1, dt=1)
+    net = dae.ObserverNetwork(dae.path_graph(2), model, sensors=dae.Sensor(2, noise=4))
+    r = dae.network_response(net, range(40), source=dae.create_source_iosystem(0.9, dt=1), seed=0)
+    plot = r.plot(nodes=[2])
+    panel = plot.axes[0, 0]
+    assert_array_equal(drawn(plot)[0][-1], r.measurements[1][0] / 2)
+    edge = panel.collections[0].get_paths()[0].vertices
+    wanted = r.estimates[1, 0, 30] + r.std[1, 0, 30] * np.array([-2, 2])
+    assert_allclose(np.sort(edge[edge[:, 0] == 30, 1]), wanted)
+    assert r.std.max() > 1e6 > 40 > np.ptp(panel.get_ylim())
+    plot = r.plot("parameters")
+    assert_array_equal(drawn(plot)[0], r.coefficient("leak"))
+    assert plot.axes[0, 0].get_ylabel() == "leak"

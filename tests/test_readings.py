@@ -140,3 +140,30 @@ def test_a_response_becomes_a_table():
     table = run.to_pandas()
     assert list(table)[:5] == ["time", "u[0]", "x[0]", "x[1]", "xhat_1[0]"]
     assert_array_equal(table["xhat_2[1]"], run.estimates[1, 1])
+
+
+def test_a_network_has_the_sensors_that_its_graph_was_built_from():
+    net = noisy(None)
+    assert dae.ObserverNetwork(net.graph.outward(), net.model).sensors == net.sensors
+
+
+def test_common_mistakes_with_noises_get_a_warning_and_a_right_design_none():
+    right, k = noisy(dae.KalmanLaw()), np.arange(60)
+    with warnings.catch_warnings(action="error"):
+        y = dae.network_response(right, k, 0, source=SOURCE, seed=0).measurements
+        assert dae.network_response(right, k, 0, measurements=y).rejected.max() == 0
+    with pytest.warns(UserWarning, match="rejected over a tenth"):
+        dae.network_response(right, k, 0, measurements={0: y[0], 3: 100 * y[3]})
+    still = dae.ObserverNetwork(right.graph, dae.SourceModel(A, B, uncertainty={}, dt=1))
+    y = dae.network_response(still, k, 0, source=SOURCE, seed=0).measurements
+    with pytest.warns(UserWarning, match="declares no process_noise"):
+        run = dae.network_response(still, k, 0, measurements=y)
+    assert {*run.consistency().verdict} == {"Q untested; R fits"}
+    short = dae.network_response(right, k[:2], 0, source=SOURCE, seed=0)
+    assert {*short.consistency().verdict} == {"too few readings"}
+
+
+def test_dates_as_times_are_refused_with_a_remedy():
+    dates = np.arange(3).astype("datetime64[s]")
+    with pytest.raises(TypeError, match="total_seconds"):
+        dae.network_response(unknown(1), dates, measurements=[1, 2, 3])

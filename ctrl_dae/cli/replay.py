@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import matplotlib.pyplot as plt
 import numpy as np
 
+from .._checks import Array
 from .._files import replacing
 from ..coupling import on_loops
 from ..laws import CooperativeLaw, ForecastLaw
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 LAWS = {"forecast": ForecastLaw, "cooperative": CooperativeLaw}
 #: An RMS of fewer readings than this is uncertain by more than a quarter, at 95% confidence.
 FEW = 30
+#: A value this many ranges away from all the others may be a logger's error code.
+STRAY = 20
 #: The samples at which a step response is shown.
 AFTER = (1, 2, 4, 8, 16)
 
@@ -95,13 +98,31 @@ def _print_errors(log: Log, response: NetworkResponse, table: pd.DataFrame) -> N
     print_table([["node", "hops", "error", "relaying", "ratio"], *rows])
     i = table["worst"].argmax()
     print(
-        f"\nThe worst error of the whole run is {table['worst'].iloc[i]:.2g} times its state's "
+        f"\nThe worst error of the whole run is {table['worst'].iloc[i]:.2f} times its state's "
         f"range, at node {printable(graph.nodes[i])}; relaying's is "
-        f"{table['worst relaying'].max():.2g} times."
+        f"{table['worst relaying'].max():.2f} times."
     )
     late = np.isfinite(log.measurements[:, len(log.time) // 2 :]).sum(axis=1)
     if few := [f"{k} of {name}" for name, k in zip(log.state_names, late, strict=True) if k < FEW]:
         print(f"The score rests on few readings: the second half has {printable(', '.join(few))}.")
+    for name, y in zip(log.state_names, log.measurements, strict=True):
+        if codes := " ".join(f"{code:g}" for code in _error_codes(y)):
+            print(
+                f"{printable(name)} has stray values, which distort the scores; if they are error "
+                f"codes, add --missing {codes}"
+            )
+
+
+def _error_codes(y: Array) -> Array:
+    """Return up to three rare values that lie `STRAY` times the others' range from those."""
+    values, counts = np.unique(y[np.isfinite(y)], return_counts=True)
+    for k in range(1, min(4, len(values) - 2)):
+        stray = np.argsort(np.abs(values - values[len(values) // 2]))[-k:]
+        usual = np.delete(values, stray)
+        apart = np.abs(values[stray] - usual.mean()).min() > STRAY * np.ptp(usual)
+        if apart and counts[stray].sum() < counts.sum() / 10:
+            return values[stray]
+    return values[:0]
 
 
 def _print_predictor(log: Log, response: NetworkResponse, node: Hashable) -> None:

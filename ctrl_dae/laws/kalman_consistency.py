@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 FACTOR, CHANCE = 2.0, 0.005
 #: More than this share of rejected readings is a misfit, too.
 WILD = 0.05
+#: With fewer independent values than this, a variance that is ten times off may pass.
+FEW = 6
 
 
 def consistency(sums: Mapping[Hashable, Array]) -> pd.DataFrame:
@@ -34,9 +36,10 @@ def consistency(sums: Mapping[Hashable, Array]) -> pd.DataFrame:
     blamed = np.select([abs(of_R) > 1.25 * abs(of_Q), abs(of_Q) > 1.25 * abs(of_R)], [1, 2], 0)
     size = np.where(np.where(abs(of_R) > abs(of_Q), of_R, of_Q) > 0, " too small", " too large")
     wild = (rejected > 0) & (pdtrc(rejected - 1, WILD * (accepted + rejected)) < CHANCE)
+    misfit, culprit = (of_R != 0) | (of_Q != 0), np.array(["Q or R", "R", "Q"])[blamed]
     verdict = np.select(
-        [(of_R != 0) | (of_Q != 0), wild, accepted == 0],
-        [np.array(["Q or R", "R", "Q"])[blamed] + size, "many rejected", "no readings"],
+        [misfit & (accepted >= FEW), wild, accepted == 0, accepted < FEW, spans < FEW],
+        [culprit + size, "many rejected", "no readings", "too few readings", "Q untested; R fits"],
         "fits",
     )
     pairs = [(node, channel) for node, rows in sums.items() for channel in range(len(rows))]

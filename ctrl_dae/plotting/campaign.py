@@ -2,33 +2,56 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import control as ct
 import numpy as np
 
+from .._checks import Array
 from .._draw import draw
 from ..verification import MonteCarloResult
-from .common import axes_grid, finish, logarithmic, node_axis
+from .common import axes_grid, choose_states, finish, logarithmic, node_axis
 
 
 @draw.register
-def monte_carlo_plot(result: MonteCarloResult, *, ax: Any = None) -> ct.ControlPlot:
-    """Draw each node's late error over the runs that did not diverge, and count those that did."""
-    axes, graph = axes_grid(ax, 1), result.net.graph
-    panel, errors = axes[0, 0], result.errors[~result.diverged]
-    order = node_axis(panel, graph.nodes, graph.hops)
-    if len(errors):
-        low, middle, high, worst = np.percentile(errors[:, order], [5, 50, 95, 100], axis=0)
-        marker = "o" if len(order) <= 50 else None
-        panel.fill_between(range(len(order)), low, high, alpha=0.3, lw=0, label="5% to 95% of runs")
-        panel.plot(middle, marker=marker, label="median")
-        panel.plot(worst, marker=marker, color="C3", label="worst")
-        logarithmic(panel, errors)
-    else:
-        panel.plot([], label="no run finished")
-    panel.set_ylabel("late RMS distance to the source")
-    panel.set_title(
-        f"{len(result.seeds)} runs, {result.diverged.sum()} diverged", fontsize="medium"
-    )
+def monte_carlo_plot(
+    result: MonteCarloResult,
+    *,
+    states: Iterable[int | str] | None = None,
+    state_names: Sequence[str] | None = None,
+    ax: Any = None,
+) -> ct.ControlPlot:
+    """Draw each node's late error over the runs that did not diverge, and count those that did.
+
+    The error is the norm over all states or, given `states` or `state_names` as for
+    `network_response_plot`, that of each state on its own axes.
+    """
+    graph, panels = result.net.graph, [("late RMS distance to the source", result.errors)]
+    if states is not None or state_names is not None:
+        chosen, names = choose_states(result.net.model.nstates, states, state_names)
+        panels = [
+            (f"late RMS error in\n{names[k]}", result.errors_by_state[..., k]) for k in chosen
+        ]
+    axes = axes_grid(ax, len(panels))
+    for panel, (label, errors) in zip(axes.flat, panels, strict=True):
+        _spread(panel, errors[~result.diverged][:, node_axis(panel, graph.nodes, graph.hops)])
+        panel.set_ylabel(label)
+        if ax is None:
+            panel.label_outer()
+    title = f"{len(result.seeds)} runs, {result.diverged.sum()} diverged"
+    axes[0, 0].set_title(title, fontsize="medium")
     return finish(axes, ax is None)
+
+
+def _spread(panel: Any, errors: Array) -> None:
+    """Draw the statistics of (runs, m) `errors`."""
+    if not len(errors):
+        panel.plot([], label="no run finished")
+        return
+    low, middle, high, worst = np.percentile(errors, [5, 50, 95, 100], axis=0)
+    marker = "o" if len(low) <= 50 else None
+    panel.fill_between(range(len(low)), low, high, alpha=0.3, lw=0, label="5% to 95% of runs")
+    panel.plot(middle, marker=marker, label="median")
+    panel.plot(worst, marker=marker, color="C3", label="worst")
+    logarithmic(panel, errors)

@@ -1,5 +1,6 @@
 """What the plots share."""
 
+import numbers
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from .._checks import Array
+from .._checks import Array, listing, shaped
 
 #: Up to this many nodes get a line each; more are drawn as a band.
 FEW = 8
@@ -19,6 +20,21 @@ def plain(name: object) -> str:
     """Return a name as text that matplotlib will neither typeset nor leave out of a legend."""
     text = "".join(c if c.isprintable() else " " for c in str(name)).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
+
+
+def choose_states(n: int, states: Any, names: Any) -> tuple[list[int], list[str]]:
+    """Check the arguments `states` and `state_names`; return the chosen states, and all names."""
+    names = [f"x[{k}]" for k in range(n)] if names is None else names
+    names = [names] if isinstance(names, str) else list(names)
+    shaped("state_names", np.zeros(len(names)), (n,), meaning="a name for each state")
+    if isinstance(states, str | numbers.Integral):
+        states = [states]
+    chosen = [names.index(k) if k in names else k for k in (range(n) if states is None else states)]
+    if not chosen or not all(isinstance(k, numbers.Integral) and -n <= int(k) < n for k in chosen):
+        raise ValueError(
+            f"states is {states!r}, but must list numbers below {n}, or some of {listing(names)}"
+        )
+    return [k % n for k in chosen], [*map(plain, names)]
 
 
 def axes_grid(

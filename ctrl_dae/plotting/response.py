@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,14 +9,26 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._checks import Array, instance, listing, shaped
+from .._checks import Array, instance
 from .._draw import draw
 from ..simulation import NetworkResponse
-from .common import FEW, axes_grid, draw_nodes, finish, logarithmic, plain, wrapped_axes
+from .common import (
+    FEW,
+    axes_grid,
+    choose_states,
+    draw_nodes,
+    finish,
+    logarithmic,
+    plain,
+    wrapped_axes,
+)
 from .error_bars import frame, shade
 
 KINDS = ("estimates", "state_errors", "parameters", "errors", "tracking_error", "local_error")
-_NORMS = {"tracking_error": "distance to\nthe source", "local_error": "local error\n‖x − z‖"}
+_NORMS = {
+    "tracking_error": "distance to\nthe source",
+    "local_error": "local error: distance\nto the average heard",
+}
 
 
 @draw.register
@@ -108,16 +119,7 @@ def _choose(response: NetworkResponse, nodes: Any, states: Any, names: Any) -> _
     if nodes is not None:
         labels = tuple(graph.nodes[i] for i in graph._indices("nodes", nodes))
         rows = [response.index(node) for node in labels]  # type: ignore[assignment]
-    names = [f"x[{k}]" for k in range(n)] if names is None else list(names)
-    shaped("state_names", np.zeros(len(names)), (n,), meaning="a name for each state")
-    if isinstance(states, str | numbers.Integral):
-        states = [states]
-    chosen = [names.index(k) if k in names else k for k in (range(n) if states is None else states)]
-    if not chosen or not all(isinstance(k, numbers.Integral) and -n <= int(k) < n for k in chosen):
-        raise ValueError(
-            f"states is {states!r}, but must list numbers below {n}, or some of {listing(names)}"
-        )
-    return _Choice(response, labels, rows, [k % n for k in chosen], [*map(plain, names)])
+    return _Choice(response, labels, rows, *choose_states(n, states, names))
 
 
 def _estimates(choice: _Choice, ax: Any) -> Any:

@@ -42,6 +42,7 @@ def compare(truth: Array, estimates: Array, relayed: Array, informed: Any) -> pd
         "ratio": error / np.where(relaying > 0, relaying, np.nan),
         "worst": _worst_error(truth, estimates, informed),
         "worst relaying": _worst_error(truth, relayed, informed),
+        "states": int(_late(truth).any(axis=1).sum()),
         "readings": int(_late(truth).any(axis=0).sum()),
     }
     return pd.DataFrame(columns)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import CEILING, Array, listing
 from ..network import ObserverNetwork
@@ -71,6 +72,22 @@ def measured_states(sensing: Sensing, y: Array, n: int) -> Array:
         readings = y[:, sensing.states == state]
         x[:, state] = readings[np.arange(len(y)), np.isnan(readings).argmin(axis=1)]
     return x
+
+
+def warn_rejected(net: ObserverNetwork, nodes: NDArray[Any], rows: Array, length: int) -> None:
+    """Warn of `nodes` whose final `rows` count so many wild readings that the design is wrong."""
+    setting = net._setting
+    if "rejected" not in setting.reports:
+        return
+    rejected = setting.report("rejected", setting.equations.row.unpack(rows))
+    readings = length * np.diff(setting.sensing.channels[nodes]).ravel()
+    if len(many := np.flatnonzero(rejected > np.maximum(0.1 * readings, 10))):
+        warnings.warn(
+            f"nodes {listing([net.graph.nodes[i] for i in nodes[many]])} rejected over a tenth of "
+            "their readings as wild; check each sensor's C and units, that its noise is a "
+            "variance, and the model's process_noise. The response's consistency() tells more",
+            stacklevel=3,
+        )
 
 
 def warn_unmeasured(net: ObserverNetwork, sensing: Sensing, y: Array) -> None:

@@ -1,5 +1,6 @@
 """Check the arguments of a simulation, and turn them into a `Run`."""
 
+import warnings
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -62,6 +63,12 @@ def _replayed(run: Run, given: SimpleNamespace) -> Run:
         raise ValueError("disturbance and initial_source need source=; measurements include them")
     if given.inputs is None and p:
         raise ValueError(f"inputs is missing; give the {p} inputs that drove the measurements")
+    if run.net.law.infers_states and run.net.model.process_noise is None:
+        warnings.warn(
+            "the model declares no process_noise, so the error bars will shrink to nothing, which "
+            "is seldom true of a real plant; give SourceModel process_noise=, even if it is 0",
+            stacklevel=4,
+        )
     sensing, y = check_measurements(run.net, given.measurements, run.time)
     if given.truth is not None:
         run = replace(run, truth=signal("truth", given.truth, n, len(y), missing=True).T)

@@ -199,9 +199,10 @@ class NetworkResponse:
         """Return a table of each node's errors beside those of `relayed`.
 
         ``error`` and ``relaying`` are RMS over the second half of the run, with each state in units
-        of its standard deviation; ``readings`` counts the samples on which they rest. ``worst``
-        and ``worst relaying`` are the largest errors of the whole run, in units of each state's
-        range, from when a reading could first have reached the node.
+        of its standard deviation. ``worst`` and ``worst relaying`` are the largest errors of the
+        whole run, in units of each state's range, from when a reading could first have reached the
+        node. Only states that are read can be relayed, so the others are left out: ``states`` and
+        ``readings`` count the states and the samples on which the scores rest.
         """
         informed = np.moveaxis(self._relay["stamp"][:, self._rows] > 0, 0, -1)
         table = compare(self.source_state, self.estimates, self.relayed, informed)
@@ -285,10 +286,9 @@ class NetworkResponse:
         run, selection = self._run, self._run.selection
         if self._final is not None and selection.samples[k] == len(run.time) - 1:
             return self._final[np.searchsorted(selection.kept, position)]
-        if (everything := tuple(self.net._setting.equations.row.fields)) == self._recordings[0][0]:
-            return self._recordings[0].data[: len(self.time)][
-                k, np.searchsorted(selection.kept, position)
-            ]
+        everything, first = tuple(self.net._setting.equations.row.fields), self._recordings[0]
+        if first.fields == everything:
+            return first.data[: len(self.time)][k, np.searchsorted(selection.kept, position)]
         one = Selection(selection.samples[[k]], None, np.array([position]))
         run = replace(run, selection=one, y=run.y[: one.samples[0] + 1])
         return self._again(run, everything).data[0, 0]

@@ -10,6 +10,11 @@ from .._checks import Array, real_array, shaped
 
 def time_grid(timepts: ArrayLike, dt: float) -> Array:
     """Return increasing times, which in discrete time are one sample apart."""
+    if getattr(getattr(timepts, "dtype", None), "kind", "") in ("M", "m"):
+        raise TypeError(
+            "timepts holds dates or durations, but must hold numbers in the unit of the model's "
+            "dt; pass (times - times[0]).total_seconds(), or read the table with read_log"
+        )
     time = real_array("timepts", timepts)
     if time.ndim != 1 or len(time) == 0:
         raise ValueError(

@@ -17,6 +17,7 @@ from ..errors import SimulationError
 from ..network import ObserverNetwork
 from .execute import Recording, execute
 from .faults import LinkDelays, PacketLoss
+from .readings import warn_rejected
 from .request import check_request
 from .response import NetworkResponse, Repeat
 from .run import Outcome, Run
@@ -128,6 +129,8 @@ def network_response(
     if record_parameters is None:
         everything = not repeatable or run.record_bytes(run.fields(True)) <= SMALL_RECORD
     recording, outcome = execute(run, run.fields(bool(everything)), solver, progress, warn=True)
+    if outcome.final is not None:
+        warn_rejected(net, run.selection.kept, outcome.final, len(run.time))
     repeat = partial(execute, solver=solver, progress=progress)
     return conclude(
         run, recording, outcome, repeat if repeatable and record_parameters is not False else None

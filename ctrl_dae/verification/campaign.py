@@ -109,6 +109,9 @@ class MonteCarloResult:
                 f"the 95% intervals held {self.coverage.mean():.1%} of the errors, and "
                 f"{self.coverage.mean(axis=0).min():.1%} at the worst node"
             )
+        if self.net.model.nstates > 1 and self.net.model.uncertainty is not None:
+            worst = " ".join(f"{x:.3g}" for x in self.errors_by_state.max(axis=(0, 1)))
+            lines.append(f"the worst RMS error in each state is {worst}; below, their norm")
         lines.append(f"{'node':>12}{'median':>11}{'95%':>11}{'worst':>11}")
         lines += [f"{labels[i]!s:>12}" + "".join(f"{x:11.3g}" for x in table[i]) for i in shown]
         hidden = len(labels) - len(shown)
