@@ -79,11 +79,12 @@ def test_in_continuous_time_known_entries_stay_exact(c):
 
 
 @pytest.mark.parametrize("sampled", [False, True])
-def test_models_stay_in_the_set_whatever_the_source_and_the_start(sampled):
+@pytest.mark.parametrize(("c", "noise"), [([4, 2, -2], 0.01), ([1.1, 0, 0], 0.0)])
+def test_models_stay_in_the_set_whatever_the_source_and_the_start(sampled, c, noise):
     changes = {name: (0.1 * dA, 0.1 * dB) for name, (dA, dB) in CHANGES.items()}
     euler = dae.SourceModel(np.eye(2) + 0.1 * A, 0.1 * B, dt=0.1, uncertainty=changes)
     model, start = MODEL.sample(0.1) if sampled else euler, np.full((2, 3), 7.0)
-    y, u = simulate(plant([4, 2, -2], 0.1), noise=0.01)
+    y, u = simulate(plant(c, 0.1), noise=noise)
     parameters = replay(model, y, u, initial_parameters=start, packet_loss=0.2, seed=0).parameters
     assert all(is_allowed(model, parameters[i, ..., k]) for i in (0, 1) for k in range(0, 80, 8))
     assert sampled or (parameters[:, 0] == np.c_[[1, 0.1, 0]]).all()

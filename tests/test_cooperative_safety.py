@@ -74,7 +74,7 @@ def test_an_input_that_does_nothing_cannot_throw_estimates_far(y, u):
     assert np.abs(error).max() <= 3 * np.ptp(y) + 1e-9 * np.abs(y).max()
 
 
-@pytest.mark.parametrize("kind", ["knock", "error code", "wrap", "start"])
+@pytest.mark.parametrize("kind", ["knock", "error code", "wrap", "start", "short ramp"])
 def test_events_that_make_a_fit_wild(kind):
     k, noise = np.arange(200), 0.02 * np.random.default_rng(0).normal(size=200)
     knock = np.zeros(200)
@@ -84,6 +84,7 @@ def test_events_that_make_a_fit_wild(kind):
         "error code": np.where(k == 140, -127, 20 + np.sin(k / 30) + noise),
         "wrap": (200 + 1.1 * k + noise) % 360,
         "start": np.sin(0.01 + 0.2 * (k - 150)) * (k >= 150),
+        "short ramp": np.clip(k % 100 - 50.0, 0, 20),
     }
     assert_safe(signals[kind])
 
