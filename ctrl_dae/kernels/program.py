@@ -127,7 +127,7 @@ class Program:
                 if sys.stderr is not None and sys.stderr.isatty():
                     print("ctrl_dae: compiling for some seconds, on first use…", file=sys.stderr)
             with _no_collection():
-                function.compile(signature)
+                _with_room(function.compile, signature)
             self._compiled = function
 
 
@@ -147,6 +147,18 @@ def _no_collection() -> Iterator[None]:
     finally:
         if collecting:
             gc.enable()
+
+
+def _with_room(function: Callable[..., Any], argument: Any) -> None:
+    """Call `function` under a frame so large that those below it fit in the same block of memory.
+
+    CPython frees a block of frames as soon as it is empty. numba's deep recursion would cross the
+    edge of one, and map it anew, a hundred thousand times.
+    """
+    function(argument)
+
+
+_with_room.__code__ = _with_room.__code__.replace(co_stacksize=2**17)
 
 
 def _on_thread(stack: int, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
