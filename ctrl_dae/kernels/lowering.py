@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from llvmlite import ir
 from numba import extending, float64, intp
 from numba.core import cgutils, codegen, compiler, types
 
 from . import fields, language
-from .language import between, each, flat, like, matrix, scratch, unpin
+from .language import LANES, between, each, flat, like, matrix, multiply_add, scratch, unpin
 
 _OPTIONS: Any = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _known: set[Callable[..., Any]] = set()
@@ -137,17 +138,38 @@ class _Code:
 
     def on_stack(self, shape: list[Any]) -> Any:
         """Return stack memory, which the optimiser can keep in registers."""
-        kind = self.context.get_data_type(float64)
-        return self.array(self.builder.alloca(kind, size=self.product(shape)), shape)
+        data = self.builder.alloca(self.context.get_data_type(float64), size=self.product(shape))
+        data.align = 8 * LANES
+        return self.array(data, shape)
+
+    def address(self, vector: Value, start: Any, lanes: int) -> Any:
+        """Point at so many entries of a vector, as one value."""
+        data = self.at(vector, start, self.constant(lanes))
+        return self.builder.bitcast(data, ir.VectorType(ir.DoubleType(), lanes).as_pointer())
+
+    def entries(self, value: Value, start: Any, lanes: int) -> Any:
+        """Load so many entries of a vector, or repeat a number so many times."""
+        if isinstance(value[0], types.Array):
+            return self.builder.load(self.address(value, start, lanes), align=8)
+        number = self.context.cast(self.builder, value[1], value[0], float64)
+        repeated = ir.VectorType(ir.DoubleType(), lanes)(None)
+        for lane in range(lanes):
+            repeated = self.builder.insert_element(repeated, number, self.constant(lane))
+        return repeated
+
+    def at(self, vector: Value, start: Any, count: Any) -> Any:
+        """Point at the first of `count` entries of a vector."""
+        whole = self.parts(vector)
+        if self.context.enable_boundscheck:
+            limit = self.builder.add(whole.nitems, self.constant(1))
+            cgutils.do_boundscheck(
+                self.context, self.builder, self.builder.add(start, count), limit
+            )
+        return self.builder.gep(whole.data, [start])
 
     def inside(self, vector: Value, start: Any, shape: list[Any]) -> Any:
         """View part of a vector."""
-        whole = self.parts(vector)
-        if self.context.enable_boundscheck:
-            stop = self.builder.add(start, self.product(shape))
-            limit = self.builder.add(whole.nitems, self.constant(1))
-            cgutils.do_boundscheck(self.context, self.builder, stop, limit)
-        return self.array(self.builder.gep(whole.data, [start]), shape)
+        return self.array(self.at(vector, start, self.product(shape)), shape)
 
     def places(self, declaration: Value, size: Value) -> tuple[dict[str, Any], Any]:
         """Return each field's start and shape, and the length of all."""
@@ -194,6 +216,19 @@ def _flat(code: _Code, array: Value) -> Any:
 @_primitive(matrix, lambda vector, start, rows, columns: _contiguous(vector, _floats(2)))
 def _matrix(code: _Code, vector: Value, start: Value, *shape: Value) -> Any:
     return code.inside(vector, code.integer(start), [code.integer(side) for side in shape])
+
+
+@_primitive(multiply_add, lambda a, b, c, out: _contiguous(b, _contiguous(out, types.none)))
+def _multiply_add(code: _Code, a: Value, b: Value, c: Value, out: Value) -> Any:
+    builder, size = code.builder, cgutils.unpack_tuple(code.builder, code.parts(out).shape)[0]
+    whole = builder.and_(size, code.constant(-LANES))
+    for lanes, first, stop in ((LANES, code.constant(0), whole), (1, whole, size)):
+        with cgutils.for_range_slice(builder, first, stop, code.constant(lanes)) as (k, _):
+            result = builder.fmul(code.entries(a, k, lanes), code.entries(b, k, lanes))
+            if c[0] != types.none:
+                result = builder.fadd(result, code.entries(c, k, lanes))
+            builder.store(result, code.address(out, k, lanes), align=8)
+    return code.context.get_dummy_value()
 
 
 @_primitive(fields.view, _view_type)

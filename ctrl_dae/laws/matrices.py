@@ -8,7 +8,18 @@ calling LAPACK than a whole step of the network does.
 import math
 
 from .._checks import Array
-from ..kernels import between, dot, each, flat, kernel, large_kernel, scratch, twin
+from ..kernels import (
+    between,
+    dot,
+    each,
+    flat,
+    kernel,
+    large_kernel,
+    like,
+    multiply_add,
+    scratch,
+    twin,
+)
 
 
 @kernel
@@ -22,17 +33,13 @@ def fill(value: float, out: Array) -> None:
 @kernel
 def copy(a: Array, out: Array) -> None:
     """out = a"""
-    x, z = flat(a), flat(out)
-    for k in each(len(z)):
-        z[k] = x[k]
+    multiply_add(1.0, flat(a), None, flat(out))
 
 
 @kernel
 def scale(factor: float, a: Array, out: Array) -> None:
     """out = factor a"""
-    x, z = flat(a), flat(out)
-    for k in each(len(z)):
-        z[k] = factor * x[k]
+    multiply_add(factor, flat(a), None, flat(out))
 
 
 @kernel
@@ -46,9 +53,7 @@ def add(a: Array, out: Array) -> None:
 @kernel
 def add_scaled(factor: float, a: Array, out: Array) -> None:
     """out += factor a"""
-    x, z = flat(a), flat(out)
-    for k in each(len(z)):
-        z[k] += factor * x[k]
+    multiply_add(factor, flat(a), flat(out), flat(out))
 
 
 @kernel
@@ -106,6 +111,28 @@ def add_product(factor: float, M: Array, x: Array, out: Array) -> None:
     """out += factor M x"""
     for r in range(len(out)):
         out[r] += factor * dot(x, M[r])
+
+
+@kernel
+def add_rows(x: Array, M: Array, out: Array) -> None:
+    """out += Mᵀ x, over the length of `x`"""
+    for r in range(len(x)):
+        multiply_add(x[r], M[r], out, out)
+
+
+@kernel
+def multiply_rows(x: Array, M: Array, out: Array) -> None:
+    """out = Mᵀ x, over the length of `x`"""
+    fill(0.0, out)
+    add_rows(x, M, out)
+
+
+@kernel
+def add_squares(factor: float, a: Array, out: Array) -> None:
+    """out += factor a², entry by entry, for vectors"""
+    scaled = like(out)
+    multiply_add(factor, a, None, scaled)
+    multiply_add(scaled, a, out, out)
 
 
 @kernel
