@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from plants import PLANTS, causal_filter, chain, far_apart, geometric, ring, sensed
 
 import ctrl_dae as dae
+from ctrl_dae.kernels import Program
 from ctrl_dae.laws import kalman_belief, kalman_news
 from ctrl_dae.laws.kalman_belief import Belief
 
@@ -85,6 +86,12 @@ def random_belief(rng, d=4):
     return Belief(rng.normal(size=d), root, np.zeros(1))
 
 
+def blend(own, other, weight):
+    readings = np.empty((len(own.mean), len(own.mean) + 1))
+    kalman_belief.compare(own, other, readings)
+    kalman_belief.blend(own, readings, weight)
+
+
 @pytest.mark.parametrize("weight", [0.01, 0.3, 0.999])
 def test_fusion_equals_stone_soups_chernoff_updater(weight):
     pytest.importorskip("stonesoup")
@@ -94,7 +101,7 @@ def test_fusion_equals_stone_soups_chernoff_updater(weight):
     from stonesoup.types.prediction import GaussianStatePrediction
     from stonesoup.updater.chernoff import ChernoffUpdater
 
-    rng, now, W = np.random.default_rng(0), datetime.datetime(2020, 1, 1), np.empty((4, 4))
+    rng, now = np.random.default_rng(0), datetime.datetime(2020, 1, 1)
     own, other = random_belief(rng), random_belief(rng)
     theirs = ChernoffUpdater(LinearGaussian(4, range(4), np.eye(4)), omega=weight).update(
         SingleHypothesis(
@@ -102,10 +109,16 @@ def test_fusion_equals_stone_soups_chernoff_updater(weight):
             GaussianDetection(other.mean, other.root.T @ other.root, now),
         )
     )
-    kalman_belief.invert(other.root, W)
-    kalman_belief.blend(own, other.mean, W, weight)
+    blend(own, other, weight)
     assert_allclose(own.mean, np.ravel(theirs.state_vector), rtol=1e-9)
     assert_allclose(own.root.T @ own.root, theirs.covar, rtol=1e-9)
+
+
+def test_a_very_sharp_state_lends_no_precision_to_a_vague_one_that_is_correlated_with_it():
+    for rho in np.linspace(0.1, 3, 30):
+        own = Belief(np.zeros(2), 1e9 * np.array([[1, 0], [rho, 1]]), np.zeros(1))
+        blend(own, Belief(np.zeros(2), np.diag([1e-15, 1e9]), np.zeros(1)), 0.5)
+        assert_allclose(own.root[1, 1] ** -2, 1e-18 * (1 + rho**2 + 1) / 2, rtol=1e-12)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 6))
@@ -295,6 +308,26 @@ def test_live_nodes_agree_to_the_bit_across_a_save(tanks, tmp_path):
             )
     assert sum(node.lost for node in nodes) == 0
     assert nodes[0].consistency().equals(response.consistency().loc[[nodes[0].label]])
+
+
+@pytest.mark.parametrize("name", ["fighter", "four tanks", "quadrotor"])
+def test_compiled_and_uncompiled_runs_agree_to_the_bit(name, monkeypatch):
+    """Their beliefs are shorter than one vector instruction, as long, and longer."""
+    plant, results = PLANTS[name], []
+    (graph, sensors), run = spread_out(plant, ring(3), [0, 2], [1]), plant.run(25)
+    linked = plant.Q + 0.1 * np.outer(plant.process_std, plant.process_std)
+    model = plant.continuous().sample(plant.dt, process_noise=linked)
+    net = dae.ObserverNetwork(graph, model, sensors=sensors)
+    run.y[0, 18:] += 1e3
+    for call in (
+        lambda self, *arguments, **_: np.errstate(all="ignore")(self._function)(*arguments),
+        lambda self, *arguments, go=Program.__call__, **_: go(self, *arguments, ahead=np.inf),
+    ):
+        monkeypatch.setattr(Program, "__call__", call)
+        response = replayed(net, run, packet_loss=0.1, link_delays=1, seed=0)
+        results.append([response.estimates, response.std])
+    assert response.rejected.any()
+    assert_array_equal(*results)
 
 
 def test_blocks_agree_even_from_a_state_of_zeros(tanks):

@@ -117,7 +117,8 @@ class KalmanLaw(Law):
         facts, sensing, (n, p) = setting.facts, setting.sensing, setting.model.B.shape
         scales, pool, channel, filters = _checked(facts, sensing, n)
         model = dynamics(setting.model, self.drift, (VAGUE * scales) ** 2)
-        (g, d), r, w = model.G.shape, _most_channels(sensing.kinds), _most_channels(pool)
+        d = n + len(self.coefficient_names(setting.model))
+        r, w = _most_channels(sensing.kinds), _most_channels(pool)
         size = Size(
             n=n,
             p=p,
@@ -125,7 +126,7 @@ class KalmanLaw(Law):
             d=d,
             q=n + p,
             t=len(model.terms),
-            g=g,
+            g=len(model.G),
             r=r,
             w=w,
             recent=RECENT if w else 0,
@@ -143,7 +144,7 @@ class KalmanLaw(Law):
         model, k = setting.equations.kernels.model, setting.equations.size.k
         c = np.zeros((len(theta), k))
         if k and theta.any():  # the nearest coefficients, with each entry in units of its range
-            slopes = model.terms[1 : k + 1].reshape(k, -1)
+            slopes = model.unpadded()[1 : k + 1].reshape(k, -1)
             reach = np.where(slopes.any(axis=0), abs(slopes).sum(axis=0), np.inf)
             c = np.linalg.lstsq((slopes / reach).T, (theta.reshape(len(c), -1) / reach).T)[0].T
         root = _first_root(setting)[None]
@@ -169,7 +170,7 @@ class KalmanLaw(Law):
     @reported
     def std(self, setting: Setting, deviation: Array) -> Array:
         """The standard deviation of each state's error."""
-        if deviation.all():
+        if deviation[..., 0].all():  # they are all zero before the first step
             return deviation
         return np.where(deviation > 0, deviation, np.sqrt(setting.equations.kernels.model.vague))
 

@@ -2,17 +2,32 @@
 
 A covariance is held as its lower-triangular root L, with P = Lᵀ L. No covariance is ever formed or
 subtracted, so P stays positive, and a belief can be vague in one direction and sharp in the next.
+
+Rows of scratch have a `padded` length, for speed. What lies past their true end is never used.
 """
 
 import math
 from typing import NamedTuple
 
 from .._checks import Array
-from ..kernels import dot, each, field, kernel, large_kernel, like, scratch
-from .matrices import add_scaled, copy, fill, scale
+from ..kernels import (
+    between,
+    dot,
+    each,
+    field,
+    kernel,
+    large_kernel,
+    like,
+    multiply_add,
+    padded,
+    scratch,
+)
+from .matrices import add, add_scaled, copy, fill, scale
 
 #: A weight below this is rounding.
 NEGLIGIBLE = 1e-9
+#: A square below this is taken for zero, as its reciprocal could overflow.
+TINY = 1e-300
 
 
 class Belief(NamedTuple):
@@ -20,9 +35,7 @@ class Belief(NamedTuple):
 
     mean: Array = field("d")
     root: Array = field("d", "d")  # L
-    alarm: Array = (
-        field()
-    )  # one more than the sample of the last jump or change; see `kalman_watch`
+    alarm: Array = field()  # the sample after the last jump or change; see `kalman_watch`
 
 
 @kernel
@@ -30,8 +43,7 @@ def variances(rows: Array, out: Array) -> None:
     """out = the diagonal of rowsᵀ rows"""
     fill(0.0, out)
     for r in range(len(rows)):
-        for k in each(len(out)):
-            out[k] += rows[r, k] * rows[r, k]
+        multiply_add(rows[r], rows[r], out, out)
 
 
 @kernel
@@ -49,6 +61,9 @@ def condition(belief: Belief, h: Array, y: float, noise: float, cross: Array) ->
     """Learn that y = hᵀ s + v, where v has the variance `noise`, by Carlson's update.
 
     s⁺ = s + P h (y − hᵀ s) / α,   P⁺ = P − P h hᵀ P / α,   α = hᵀ P h + noise,   cross = P h
+
+    Row j of L is rotated against the sum of the rows before it, which keeps L triangular. `total`
+    and `cross` are α and P h over those rows, and `before` is the root of `total`.
     """
     L, total, before = belief.root, noise, math.sqrt(noise)
     fill(0.0, cross)
@@ -67,19 +82,46 @@ def condition(belief: Belief, h: Array, y: float, noise: float, cross: Array) ->
 
 
 @kernel
+def eliminate(
+    rows: Array, weights: Array, order: range, j: int, total: float, pivot: Array
+) -> float:
+    """Take column j out of weighted rows, by Gentleman's rotations, which need no square roots.
+
+    With e the jth unit vector, this changes `rows` and `weights`, and finds `pivot` and α, so that
+
+        Σ weight row rowᵀ + total e eᵀ   before   =   Σ weight row rowᵀ + α pivot pivotᵀ   after.
+
+    It returns α, and turns the rows that `order` lists. Entry j is then 0 in each of those and 1 in
+    `pivot`, but is not written as such. Unlike a reflection, a rotation does not leave the rounding
+    of a large row in a small one.
+    """
+    row = like(pivot)
+    fill(0.0, pivot)
+    for r in order:
+        f = rows[r, j]
+        square = weights[r] * f * f
+        if square > TINY:
+            unit = 1 / (total + square)
+            keep, mix = total * unit, weights[r] * f * unit
+            scale(mix, rows[r], row)
+            add_scaled(-f, pivot, rows[r])
+            multiply_add(keep, pivot, row, pivot)
+            weights[r], total = keep * weights[r], total + square
+    return total
+
+
+@kernel
 def gather(rows: Array, noise: Array, root: Array) -> None:
-    """Make `root` that of rowsᵀ rows + diag(noise), by Householder's reflections of `rows`."""
-    top = like(noise)
-    for j in range(len(root) - 1, -1, -1):
-        fill(0.0, top)
-        for r in range(len(rows)):
-            add_scaled(rows[r, j], rows[r], top)
-        norm = math.sqrt(top[j] + noise[j])
-        scale(1 / norm, top, root[j])
-        root[j, j], turn = norm, 1 / (norm * (norm + math.sqrt(noise[j])))
-        for r in range(len(rows)):
-            add_scaled(-turn * rows[r, j], top, rows[r])
-            rows[r, j] = 0.0
+    """Make the triangular `root` that of rowsᵀ rows + diag(noise). This uses up `rows`."""
+    d = len(root)
+    weights, alpha, T = scratch(len(rows)), scratch(d), like(rows[:d])
+    fill(1.0, weights)
+    for j in range(d - 1, -1, -1):
+        alpha[j] = eliminate(rows, weights, range(len(rows)), j, noise[j], T[j])
+    fill(0.0, root)
+    for j in range(d):
+        root[j, j] = math.sqrt(alpha[j])
+        scale(root[j, j], T[j], root[j, :j])
 
 
 @large_kernel
@@ -100,45 +142,63 @@ def intersect(belief: Belief, other: Belief) -> None:
     for complementary ones.
     """
     d = len(belief.mean)
-    W, V = scratch(d, d), scratch(d, d)
-    invert(other.root, W)
-    gain = 1 - d / trace(W, belief.root)
+    readings, reverse = scratch(d, padded(d + 1)), scratch(d, padded(d + 1))
+    gain = 1 - d / compare(belief, other, readings)
     if not gain > NEGLIGIBLE:
         return
-    invert(belief.root, V)
-    loss = 1 - d / trace(V, other.root)
+    loss = 1 - d / compare(other, belief, reverse)
     if loss > NEGLIGIBLE:
-        blend(belief, other.mean, W, gain / (gain + loss))
+        blend(belief, readings, gain / (gain + loss))
     else:
         copy(other.mean, belief.mean)
         copy(other.root, belief.root)
 
 
 @kernel
-def blend(belief: Belief, mean: Array, W: Array, weight: float) -> None:
-    """Ω⁺ = (1 − ω) Ω + ω Wᵀ W,   Ω⁺ s⁺ = (1 − ω) Ω s + ω Wᵀ W mean"""
-    cross = like(mean)
-    scale(1 / math.sqrt(1 - weight), belief.root, belief.root)
-    for r in range(len(W)):
-        condition(belief, W[r], dot(W[r], mean), 1 / weight, cross)
+def compare(belief: Belief, other: Belief, readings: Array) -> float:
+    """Write `other` as readings of the error of `belief`, and return tr(P Ωo).
 
+    Let the truth be s + Lᵀ a, so that `belief` gives a the covariance I. Then `other` says that
+    z = M a + v, where v has the covariance I too, M is upper triangular, and
 
-@kernel
-def invert(L: Array, W: Array) -> None:
-    """W = L⁻ᵀ, whose rows are independent readings of unit variance: Ω = Wᵀ W."""
-    for j in range(len(L)):
-        fill(0.0, W[j])
-        pivot = W[j, j] = 1 / L[j, j]
+        readings = [M z] = Lo⁻ᵀ [Lᵀ  so − s],   tr(P Ωo) = tr(Mᵀ M).
+    """
+    d, squares, trace = len(belief.mean), like(readings[0]), 0.0
+    fill(0.0, readings)
+    for j in range(d):
+        for k in between(j, d):
+            readings[j, k] = belief.root[k, j]
+        readings[j, d] = other.mean[j] - belief.mean[j]
+    for j in range(d - 1, -1, -1):  # back substitution
+        scale(1 / other.root[j, j], readings[j], readings[j])
         for r in range(j):
-            W[r, j] = -pivot * dot(W[r], L[j])
+            add_scaled(-other.root[j, r], readings[j], readings[r])
+    variances(readings, squares)
+    for k in range(d):
+        trace += squares[k]
+    return trace
 
 
 @kernel
-def trace(W: Array, L: Array) -> float:
-    """tr(Wᵀ W Lᵀ L)"""
-    total = 0.0
-    for j in range(len(L)):
-        for r in range(j + 1):
-            part = dot(W[r], L[j])
-            total += part * part
-    return total
+def blend(belief: Belief, readings: Array, weight: float) -> None:
+    """Ω⁺ = (1 − ω) Ω + ω Ωo,   Ω⁺ s⁺ = (1 − ω) Ω s + ω Ωo so,   from the `readings` of `compare`.
+
+    Elimination gives the rows [T t] of a unit upper triangle T, and a diagonal α, for which
+    Tᵀ α [T t] = [(1 − ω) I + ω Mᵀ M,  ω Mᵀ z]. With X = T⁻ᵀ L, then L⁺ = X / √α and s⁺ = s + Xᵀ t.
+    """
+    d = len(belief.mean)
+    weights, alpha, T = scratch(d), scratch(d), like(readings)
+    X, shift = scratch(d, padded(d)), scratch(padded(d))
+    fill(0.0, X)
+    for j in range(d):
+        copy(belief.root[j], X[j, :d])
+    fill(weight, weights)
+    for j in range(d):  # row j goes first, as it need not wait for the last column's result
+        alpha[j] = eliminate(readings, weights, range(j, -1, -1), j, 1 - weight, T[j])
+    fill(0.0, shift)
+    for j in range(d):
+        for k in range(j):
+            add_scaled(-T[k, j], X[k], X[j])
+        scale(1 / math.sqrt(alpha[j]), X[j], belief.root[j])
+        add_scaled(T[j, d], X[j], shift)
+    add(shift, belief.mean)

@@ -6,11 +6,22 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from ..kernels import between, dot, kernel, large_kernel, like, scratch
+from ..kernels import between, dot, kernel, large_kernel, like, padded, scratch
 from .kalman_belief import Belief, condition, gather, variance_of, variances
 from .kalman_model import PRIOR, Dynamics
 from .kalman_watch import Watch, accept, allow_change, allow_jump, leans, persists
-from .matrices import add, add_outer, add_scaled, copy, fill, multiply, scale, stack
+from .matrices import (
+    add,
+    add_outer,
+    add_rows,
+    add_scaled,
+    add_squares,
+    copy,
+    fill,
+    multiply_rows,
+    scale,
+    stack,
+)
 
 #: Nothing is known more finely than this share of the numbers that it is worked out from.
 ROUNDING = 4e-15
@@ -19,36 +30,46 @@ LEAST, MOST = 1e-58, 100.0
 #: A belief with a larger number has overflowed, or is about to.
 LOST = 1e120
 #: What linearising leaves out is no white noise: it keeps its sign for many samples. So its
-#: variance counts this many times, as far as that does not keep a vague belief from narrowing.
+#: variance counts this many times, but that is not raised past a quarter of the state's variance,
+#: nor past the square of its estimate, lest a vague belief never narrow.
 CAUTION = 16.0
+#: An estimate is clearly not zero if its square is this many times its variance.
+CLEAR = 1e6
 
 
 @kernel
 def predict(model: Dynamics, size: Any, u: Array, belief: Belief) -> None:
-    """x⁺ = A(c) x + B(c) u,   c⁺ = c,   P⁺ = F P Fᵀ + Q"""
+    """x⁺ = A(c) x + B(c) u,   c⁺ = c,   P⁺ = F P Fᵀ + Q
+
+    To the model's noise, Q adds what linearising omits, a floor for rounding, and the drift of each
+    coefficient whose variance is below its first.
+    """
     n, d, L = size.n, size.d, belief.root
-    F, x, noise, before, spread = scratch(n, d), scratch(n), scratch(d), scratch(d), scratch(d)
+    Ft, x, omitted = scratch(d, padded(n)), scratch(padded(n)), scratch(padded(n))
+    noise, before, spread = scratch(d), scratch(d), scratch(padded(d))
+    rows = scratch(d + size.g, padded(d))  # rowsᵀ rows = F P Fᵀ + Q, but for Q's uncorrelated part
+    fill(0.0, rows[:d])
+    for j in range(n, d):  # c⁺ = c
+        copy(L[j, n:], rows[j, n:d])
+    copy(model.G, rows[d:])
     variances(L, before)  # diag P
-    linearise(model, size, u, belief, before, F, x, noise[:n])
+    linearise(model, size, u, belief, before, Ft, x, omitted)
     copy(x, belief.mean[:n])
+    for j in range(d):  # L Fᵀ
+        add_rows(L[j], Ft, rows[j, : padded(n)])
+    variances(rows, spread)
+
     for k in range(n, d):
         noise[k] = model.drift if before[k] < PRIOR else 0.0
-
-    rows = scratch(d + size.g, d)  # rowsᵀ rows = F P Fᵀ + Q, but for Q's uncorrelated part
-    copy(L, rows[:d])
-    for j in range(d):
-        multiply(F, L[j], rows[j, :n])
-    copy(model.G, rows[d:])
-    variances(rows, spread)
-    for k in range(n):  # so far, `noise` is what linearising leaves out
-        cautious = min(CAUTION * noise[k], spread[k] / 4, x[k] * x[k])
-        noise[k] = model.noise[k] + max(noise[k], cautious)
+    for k in range(n):
+        cautious = min(CAUTION * omitted[k], spread[k] / 4, x[k] * x[k])
+        noise[k] = model.noise[k] + max(omitted[k], cautious)
         noise[k] += ROUNDING * ROUNDING * spread[k] + LEAST * model.vague[k]
     gather(rows, noise, L)  # P⁺ = rowsᵀ rows + diag(noise)
-    add(noise, spread)
+    add(noise, spread[:d])
     for k in range(n):
         if not (spread[k] < MOST * model.vague[k] and abs(x[k]) < LOST):
-            restrain(model, before, spread, belief)
+            restrain(model, before, spread[:d], belief)
             break
 
 
@@ -59,53 +80,55 @@ def linearise(
     u: Array,
     belief: Belief,
     spread: Array,
-    F: Array,
+    Ft: Array,
     x: Array,
-    noise: Array,
+    omitted: Array,
 ) -> None:
-    """Find x⁺, F = ∂x⁺/∂s, and the variance of what those leave out."""
+    """Find x⁺, Ft = (∂x⁺/∂s)ᵀ, and the variance of what those leave out; `spread` is diag P."""
     n, k, c = size.n, size.k, belief.mean[size.n :]
-    phi, theta, term = scratch(size.q), scratch(n, size.q), scratch(n)
-    J, slope = scratch(n, k), scratch(size.t, k)
-    power, reach = scratch(size.t), scratch(size.t)  # each monomial of c, and of its variances
+    phi, theta, term, part = scratch(size.q), scratch(size.q, len(x)), like(x), like(x)
+    # For each monomial of c: its value, its gradient, and its value at the variances of c.
+    power, slope, reach = scratch(size.t), scratch(size.t, k), scratch(size.t)
     stack(belief.mean[:n], u, phi)  # φ = [x; u]
     copy(model.terms[0], theta)
-    fill(0.0, J)
+    fill(0.0, Ft)
     fill(0.0, slope[0])
-    fill(0.0, noise)
+    fill(0.0, omitted)
     power[0] = reach[0] = 1.0
     for t in range(1, size.t):  # each monomial is an earlier one, times one coefficient
         earlier, factor = model.parent[t], model.factor[t]
         power[t], reach[t] = power[earlier] * c[factor], reach[earlier] * spread[n + factor]
         scale(c[factor], slope[earlier], slope[t])
         slope[t, factor] += power[earlier]
-        add_scaled(power[t], model.terms[t], theta)  # [A(c) B(c)] = Σ monomial(c) term
-        multiply(model.terms[t], phi, term)
-        add_outer(1.0, term, slope[t], J)  # ∂x⁺/∂c = Σ term φ ∂monomial/∂c
-        for i in range(n):
-            if t > k:  # the curvature in c
-                noise[i] += reach[t] * term[i] * term[i]
-            else:  # the product of the errors in c and x, which shields c while x is unknown
-                noise[i] += reach[t] * variance_of(model.terms[t, i, :n], belief.root)
-    multiply(theta, phi, x)  # x⁺ = A(c) x + B(c) u
-    for i in range(n):
-        stack(theta[i, :n], J[i], F[i])  # F = [A(c) ∂x⁺/∂c]
-        for j in range(size.q):
-            error = (model.misfit[i, j] + ROUNDING * abs(theta[i, j])) * phi[j]
-            noise[i] += error * error
+        add_scaled(power[t], model.terms[t], theta)  # [A(c) B(c)]ᵀ = Σ monomial(c) terms[t]
+        multiply_rows(phi, model.terms[t], term)
+        add_outer(1.0, slope[t], term, Ft[n:])  # ∂x⁺/∂c = Σ term ∂monomial/∂c
+        if t > k:  # the curvature in c, roughly: as if it were that at c = 0
+            add_squares(reach[t], term, omitted)
+        else:  # the product of the errors in c and x, which shields c while x is unknown
+            for row in range(size.d):
+                multiply_rows(belief.root[row, :n], model.terms[t], part)
+                add_squares(reach[t], part, omitted)
+    multiply_rows(phi, theta, x)  # x⁺ = A(c) x + B(c) u
+    copy(theta, Ft[:n])  # ∂x⁺/∂x = A(c)
+    for j in range(size.q):  # the polynomial's misfit, and rounding
+        add_squares(phi[j] * phi[j], model.misfit[j], omitted)
+        add_squares(ROUNDING * ROUNDING * phi[j] * phi[j], theta[j], omitted)
 
 
 @large_kernel
 def restrain(model: Dynamics, before: Array, spread: Array, belief: Belief) -> None:
     """Keep a belief finite where no sensor sees a growing mode, by a very weak reading of zero.
 
-    It is weaker still beside a state that is known to be huge, or one that a jump has just widened.
+    That reading has `limit` times the first variance: `MOST`, or more beside a state that is known
+    to be huge, or one that a jump has just widened. `before` and `spread` are diag P on either side
+    of the prediction. A belief that has overflowed starts anew.
     """
     h, cross, limit, total = like(spread), like(spread), MOST, 0.0
     for k in range(len(model.vague)):
         square = belief.mean[k] * belief.mean[k]
-        known = square if square > 1e6 * spread[k] else 0.0
-        limit = max(limit, max(1e6 * known, before[k] / 2) / model.vague[k])
+        known = square if square > CLEAR * spread[k] else 0.0
+        limit = max(limit, max(CLEAR * known, before[k] / 2) / model.vague[k])
         total += square + spread[k]
     if not total < LOST * LOST:
         fill(0.0, belief.mean)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array
+from ..kernels import padded
 from ..model import SourceModel
 from ..sensor import Sensor
 
@@ -22,12 +23,15 @@ FIT, MOST_TERMS = 1e-4, 100
 
 
 class Dynamics(NamedTuple):
-    """``[A(c) B(c)] = Σ monomial_t(c) terms[t]``. The constant comes first, then each c_k."""
+    """``[A(c) B(c)]ᵀ = Σ monomial_t(c) terms[t]``. The constant comes first, then each c_k.
 
-    terms: Array  # (t, n, n + p)
+    The rows of `terms`, `misfit` and `G` end in zeros, up to a `padded` length.
+    """
+
+    terms: Array  # (t, n + p, n)
     parent: NDArray[np.int64]  # monomial t is monomial parent[t] times c[factor[t]]
     factor: NDArray[np.int64]
-    misfit: Array  # (n, n + p), the polynomial's RMS error
+    misfit: Array  # (n + p, n), the polynomial's RMS error
     noise: Array  # Q = diag(noise) + Gᵀ G
     G: Array  # (g, n + k)
     drift: float  # the variance that a coefficient gains in a sample
@@ -35,7 +39,11 @@ class Dynamics(NamedTuple):
 
     def matrices(self, c: Array) -> Array:
         """Return ``[A(c) B(c)]`` for coefficients with any leading axes."""
-        return np.tensordot(_monomials(self.parent, self.factor, c), self.terms, 1)
+        return np.tensordot(_monomials(self.parent, self.factor, c), self.unpadded(), 1)
+
+    def unpadded(self) -> Array:
+        """Return the terms in the shape of ``[A B]``."""
+        return self.terms[..., : len(self.noise)].mT
 
 
 def free_entries(model: SourceModel) -> list[tuple[int, int, float]]:
@@ -60,8 +68,14 @@ def dynamics(model: SourceModel, drift: float, vague: Array) -> Dynamics:
         parent, factor, terms, misfit = _fit(c, np.array(held) - nominal)
         terms[0] += nominal
     noise, G = _split(np.zeros((n, n)) if model.process_noise is None else model.process_noise)
-    G = np.pad(G, ((0, 0), (0, k)))
+    terms, misfit, G = _pad(terms.mT, n), _pad(misfit.T, n), _pad(G, n + k)
     return Dynamics(terms, parent, factor, misfit, noise, G, drift**2, vague)
+
+
+def _pad(rows: Array, size: int) -> Array:
+    longer = np.zeros((*rows.shape[:-1], padded(size)))
+    longer[..., : rows.shape[-1]] = rows
+    return longer
 
 
 def _fit(c: Array, change: Array) -> tuple[NDArray[np.int64], NDArray[np.int64], Array, Array]:
