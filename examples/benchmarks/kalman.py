@@ -1,6 +1,6 @@
 """Measure KalmanLaw's accuracy against the causal limit, its speed, and how it scales.
 
-    python examples/benchmarks/kalman.py [chain] [apart] [many] [speed] [scale] [--seed 0]
+    python examples/benchmarks/kalman.py [chain] [apart] [lossy] [many] [speed] [scale] [--seed 0]
 
 All data are simulated, with the plants' coefficients 18% off, and the law's settings are the
 defaults. A ratio is the RMS error over the second half of a run, over that of the causal limit on
@@ -115,6 +115,30 @@ def apart(seed: int) -> None:
             row(name, label, both(ours), both(lossy), f"{fixed[0]:.3g}", f"{nominal[0]:.3g}")
 
 
+def lossy(seed: int) -> None:
+    """Compare with the best filter on just the readings that the lost messages let through."""
+    row("directed ring of 30, 30% loss", "law / limit", "best / limit", "law / best")
+    radios, late = plants.ring(30, directed=True), np.s_[..., SAMPLES // 2 :]
+    at, rng = plants.far_apart(radios, 2), np.random.default_rng(seed)
+    lost, unread = rng.random((30, SAMPLES)) < 0.3, rng.random((2, SAMPLES)) < 0.3
+    shown = np.s_[14::15]  # the two nodes that are farthest from a sensor
+    delays, hops = (plants.delays_under_loss(radios, at, x)[shown] for x in (lost, lost & False))
+    for name, plant in PLANTS.items():
+        run, links = plant.run(SAMPLES, seed), list(radios.edges)
+        case = Case(plant, run, radios, dict(zip(at, FEW[name], strict=True)))
+        best_on = partial(plants.causal_filter, plant.exact(), case.graph, case.sensors, run.u)
+        limit = best_on(case.readings, hops[..., -1:])[0]
+        for y, gaps in zip(case.readings.values(), unread, strict=True):
+            y[:, gaps] = np.nan
+        outages = [(*links[j], run.t[k], run.t[k] + plant.dt) for j, k in np.argwhere(lost)]
+        ours = case.respond(case.network(), link_outages=outages)[0][shown]
+        ours, best, limit = (
+            np.sqrt(np.mean((estimates - run.x)[late] ** 2, axis=-1))
+            for estimates in (ours, best_on(case.readings, delays)[0], limit)
+        )
+        row(name, *(f"{ratio.max():.2f}" for ratio in (ours / limit, best / limit, ours / best)))
+
+
 def many(seed: int) -> None:
     row("one channel a sensor", "nodes", "sensors", "ratio, covered")
     for name in ("four tanks", "target"):
@@ -173,7 +197,7 @@ def scale(seed: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (chain, apart, many, speed, scale)}
+    parts = {part.__name__: part for part in (chain, apart, lossy, many, speed, scale)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--seed", type=int, default=0)

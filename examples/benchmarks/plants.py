@@ -245,26 +245,35 @@ def graphs() -> dict[str, dae.SensorGraph]:
 
 
 def causal_filter(
-    model: dae.SourceModel, graph: dae.SensorGraph, sensors: dict, u: np.ndarray, readings: dict
+    model: dae.SourceModel,
+    graph: dae.SensorGraph,
+    sensors: dict,
+    u: np.ndarray,
+    readings: dict,
+    delays: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best possible estimates on given data, and their standard deviations, both (m, n, T).
 
     Each node runs the Kalman predictor of the true `model`, and has at sample k the readings up to
     k - 1 - d of a sensor d links away. `sensors` maps a node to (C, R) or a Sensor, and `readings`
     to an array (r, T), in which NaN is missing. This is plain NumPy, apart from the library.
+
+    `delays` (nodes, sensors, T) gives d for each sample instead, for any choice of nodes.
     """
     links, (n, _), T = graph.to_networkx(), model.B.shape, u.shape[1]
     A, Q, drive = model.A, model.process_noise, (model.B @ u).T[..., None]
     pairs = [(s.C, s.noise) if hasattr(s, "C") else s for s in sensors.values()]
     C, R = np.vstack([C for C, _ in pairs]), block_diag(*[R for _, R in pairs])
     y = np.vstack([readings[node] for node in sensors]).T[..., None]
-    away = [nx.shortest_path_length(links, node) for node in sensors]
     rows = [len(np.atleast_2d(C)) for C, _ in pairs]
-    ages = [tuple(np.repeat([d.get(node, np.inf) for d in away], rows)) for node in graph.nodes]
+    if delays is None:
+        away = [nx.shortest_path_length(links, node) for node in sensors]
+        delays = np.array([[[d.get(node, np.inf)] for d in away] for node in graph.nodes])
+    ages = np.repeat(delays, rows, axis=1).mT
 
     def step(x: np.ndarray, P: np.ndarray, k: int | slice, used: np.ndarray) -> tuple:
         """Correct with the `used` channels of sample k, and predict."""
-        have = used[:, None] & ~np.isnan(y[k])
+        have = used[..., None] & ~np.isnan(y[k])
         H, V = C * have, np.where(have & have.mT, R, np.eye(len(R)))
         K = np.linalg.solve(H @ P @ H.mT + V, H @ P).mT
         F, L = A - A @ K @ H, A @ K
@@ -272,8 +281,8 @@ def causal_filter(
 
     vague = 1e4 * max(np.nanmax(np.square(y)), R.max()) * np.eye(n)
     central, results = {}, {}
-    for age in set(ages):
-        heard = np.isfinite(age)
+    for key, age in {age.tobytes(): age for age in ages}.items():
+        heard = np.isfinite(age[0])
         if heard.tobytes() not in central:  # with every sensor upstream, and no delay
             beliefs = [(np.zeros((n, 1)), vague)]
             for k in range(T - 1):
@@ -281,7 +290,23 @@ def causal_filter(
             central[heard.tobytes()] = [np.array(part) for part in zip(*beliefs, strict=True)]
         x, P = (part.copy() for part in central[heard.tobytes()])
         for old in reversed(range(int(np.max(age, where=heard, initial=0)))):  # all k at once
-            x[1:], P[1:] = step(x[:-1], P[:-1], slice(T - 1), np.array(age) <= old)
-        results[age] = x[..., 0].T, np.sqrt(np.einsum("kii->ik", P))
-    estimates, std = zip(*(results[age] for age in ages), strict=True)
+            used = np.roll(np.broadcast_to(age <= old, (T, len(R))), -old, axis=0)
+            x[1:], P[1:] = step(x[:-1], P[:-1], slice(T - 1), used[1:])
+        results[key] = x[..., 0].T, np.sqrt(np.einsum("kii->ik", P))
+    estimates, std = zip(*(results[age.tobytes()] for age in ages), strict=True)
     return np.array(estimates), np.array(std)
+
+
+def delays_under_loss(radios: nx.DiGraph, at: list[int], lost: np.ndarray) -> np.ndarray:
+    """The `delays` of `causal_filter`, if every message holds all that its sender has ever heard.
+
+    The sensors are at the nodes `at`, and `lost` (links, T) marks the messages that do not arrive.
+    """
+    (senders, hearers), T = np.array(radios.edges).T - 1, lost.shape[1]
+    delays = np.zeros((len(radios), len(at), T))
+    for k in range(T - 1):
+        now, then, arrived = delays[..., k], delays[..., k + 1], ~lost[:, k]
+        then[:] = now + 1
+        np.minimum.at(then, hearers[arrived], now[senders[arrived]] + 1)
+        then[np.array(at) - 1, range(len(at))] = 0
+    return delays
