@@ -100,7 +100,7 @@ class Batch:
     def program(self, function: Callable[..., Any]) -> Program:
         """Return the program of a kernel that takes this batch's frame."""
         pinned = tuple(len(k) if isinstance(k, tuple) else None for k in self.frame.size)
-        return program(function, self.frame.law.__class__, (pinned, _parts(self.frame.law)))
+        return program(function, self.frame.law.__class__, (pinned, self.equations.parts))
 
     def tables(self, state: Array) -> tuple[Array, Array]:
         """View `state` as the rows of the nodes and those of the identifiers."""
@@ -144,12 +144,6 @@ class Batch:
         """Return the batch with the given fields of its `Conditions` replaced."""
         changed = standard(self.frame.conditions._replace(**conditions))
         return replace(self, frame=self.frame._replace(conditions=changed))
-
-
-def _parts(constants: Any) -> tuple[Any, ...]:
-    """Name the named tuples within a law's constants, whose types choose methods too."""
-    inner = [part for part in constants if hasattr(part, "_fields")]
-    return tuple((type(part).__name__, *_parts(part)) for part in inner)
 
 
 def rows_of(start: Mapping[str, Array], rows: Any) -> dict[str, Array]:
@@ -215,16 +209,16 @@ def assemble(
     widths = (equations.row.length, equations.identifier_row.length)
     nothing = np.full(np.diff(wiring.channels).max(), np.nan)
     frame = Frame(
-        law=equations.kernels,
+        law=equations.constants,
         size=pin(equations.size) if m >= SPECIALISE_FROM else equations.size,
         sent=equations.sent.length,
         tables=Tables(m + len(outsiders), widths[0], len(wiring.leader), widths[1]),
-        wiring=wiring,
+        wiring=standard(wiring),
         conditions=Conditions(np.zeros(0), np.zeros(0, np.uint64), np.zeros(0, np.uint32), nothing),
         signals=np.zeros((signals, equations.signal.length)),
         work=np.zeros(equations.coupling.work if equations.coupling else 0),
     )
-    return Batch(equations, standard(frame), inputs, readings, outsiders)
+    return Batch(equations, frame, inputs, readings, outsiders)
 
 
 @kernel
@@ -253,10 +247,13 @@ def evaluate(
             leader = other(node, np.int64(frame.wiring.leader[g]))
             identify(frame.law, leader, Z[g], u, new_Z[g], frame.signals[g])
         couple(frame.law, node, frame.work)
-    wild = -1
+    sound = True
     for i in range(part.start, part.stop):
         update(frame.law, other(node, i), X[i], u, new_X[i])
         for k in range(size.n):
-            if not abs(new_X[i, k]) <= limit and wild < 0:
-                wild = i
-    return wild
+            sound &= abs(new_X[i, k]) <= limit
+    for i in range(part.start, part.start if sound else part.stop):
+        for k in range(size.n):
+            if not abs(new_X[i, k]) <= limit:
+                return i
+    return -1

@@ -111,9 +111,10 @@ def message(node: Node, link: int) -> Array:
 def reading(node: Node) -> Array:
     """Return the node's own reading: empty if it has no sensor, and NaN where it is missing."""
     start, stop = node.wiring.channels[node.index, 0], node.wiring.channels[node.index, 1]
+    y = node.y
     if _is_lost(node, len(node.wiring.sender) + node.index):
-        return node.conditions.nothing[: stop - start]
-    return node.y[start:stop]
+        y, start, stop = node.conditions.nothing, start - start, stop - start
+    return matrix(y, start, 1, stop - start)[0]
 
 
 @kernel

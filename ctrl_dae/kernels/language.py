@@ -150,7 +150,7 @@ def unpin(size: Any) -> Any:
 def standard(value: Any) -> Any:
     """Return `value` with every array in it writable and in C order; others compile anew."""
     if isinstance(value, np.ndarray):
-        return np.require(value, requirements=["C", "A", "W", "E"])
+        return value if type(value) is np.ndarray and value.flags.carray else np.array(value, order="C")
     return type(value)(*map(standard, value)) if hasattr(value, "_fields") else value
 
 

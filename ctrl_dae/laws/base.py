@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from .._checks import Array
 from ..graph import SensorGraph
-from ..kernels import Layout
+from ..kernels import Layout, standard
 from ..model import SourceModel
 from ..sensor import Sensing
 
@@ -67,6 +67,16 @@ class Equations:
     scratch: int = 0
 
     @cached_property
+    def constants(self) -> Any:
+        """`kernels`, with its arrays in the one form that is compiled for."""
+        return standard(self.kernels)
+
+    @cached_property
+    def parts(self) -> tuple[Any, ...]:
+        """The names of the named tuples within `kernels`, whose types choose methods too."""
+        return _parts(self.kernels)
+
+    @cached_property
     def sent(self) -> Layout:
         """The layout of a message, which starts a node's row."""
         return Layout(self.message, self.size)
@@ -86,6 +96,11 @@ class Equations:
         """The layout of what the shared stage leaves for a node."""
         told = self.identifier and (self.told or self.message)
         return Layout(self.coupling.signal if self.coupling else told, self.size)
+
+
+def _parts(constants: Any) -> tuple[Any, ...]:
+    inner = [part for part in constants if hasattr(part, "_fields")]
+    return tuple((type(part).__name__, *_parts(part)) for part in inner)
 
 
 def reported(method: Report) -> Report:

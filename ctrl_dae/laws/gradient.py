@@ -19,16 +19,16 @@ from numpy.typing import ArrayLike, NDArray
 from .._checks import Array, positive, square
 from ..delivery import Node, kept, reading
 from ..graph import SensorGraph
-from ..kernels import after, dot, field, like, view
+from ..kernels import after, dot, field, like, scratch, view
 from .base import Equations, Setting
-from .matrices import add_outer, add_product, stack, subtract
+from .matrices import add_outer, add_product, copy, stack, subtract
 from .observer import (
     Estimate,
     Observer,
     ObserverLaw,
+    add_feedback,
     assumed_matrix,
     average,
-    observe,
     observer_size,
     predict,
 )
@@ -97,18 +97,21 @@ class GradientKernels(NamedTuple):
 
     def update(self, node: Node, row: Array, u: Array, new: Array) -> None:
         x, new_x = view(Estimate, row, node.size).xhat, view(Estimate, new, node.size).xhat
-        theta, eta, expected = view(Private, kept(node), node.size)
-        y, epsilon, z, lag = reading(node), like(x), like(x), like(x)
-
-        # Finish the last sample's update, now that its y⁺ is here.
-        subtract(expected, y, epsilon)  # εi = Θi ηi − A (zi − y) − y⁺
-        rate = self.gain / max(self.floor, dot(eta, eta))  # γ / max(φ, ‖ηi‖²)
-        add_outer(-rate, epsilon, eta, theta)  # Θi⁺ = Θi − rate εi ηiᵀ
-
+        last, y, eta = view(Private, kept(node), node.size), reading(node), scratch(node.size.q)
+        epsilon, z, lag, forecast = like(x), like(x), like(x), like(x)
         average(node, y, x, z)  # zi
         stack(z, u, eta)  # ηi = [zi; u]
-        observe(self.observer, node, x, theta, eta, new_x)  # xi⁺ = Hi (xi − zi) + Θi ηi
-
-        predict(self.observer, theta, eta, expected)
         subtract(z, y, lag)
-        add_product(-1.0, self.A, lag, expected)  # Θi ηi − A (zi − y)
+
+        # Finish the last sample's update, now that its y⁺ is here.
+        subtract(last.expected, y, epsilon)  # εi = Θi ηi − A (zi − y) − y⁺
+        rate = self.gain / max(self.floor, dot(last.eta, last.eta))  # γ / max(φ, ‖ηi‖²)
+        add_outer(-rate, epsilon, last.eta, last.theta)  # Θi⁺ = Θi − rate εi ηiᵀ
+
+        predict(self.observer, last.theta, eta, forecast)  # Θi ηi
+        copy(forecast, new_x)
+        add_feedback(self.observer, node, x, z, new_x)  # xi⁺ = Hi (xi − zi) + Θi ηi
+
+        add_product(-1.0, self.A, lag, forecast)
+        copy(forecast, last.expected)  # Θi ηi − A (zi − y)
+        copy(eta, last.eta)

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._checks import Array, square
 from ..delivery import Node, arrived, links, message, position
-from ..kernels import field, kernel, like
+from ..kernels import field, kernel, like, view
 from ..model import SourceModel
 from ..model.sampling import speed
 from .base import Law, Setting, reported
@@ -103,7 +103,7 @@ def average(node: Node, source: Array, own: Array, mean: Array) -> None:
         else:
             complete = False
     weight, n = node.wiring.source_weight[node.index], node.size.n
-    if weight > 0 and measured(source[:n]) > 0:
+    if weight > 0 and measured(view(Estimate, source, node.size).xhat) > 0:
         for k in range(n):
             stand_in = source[k]
             if np.isnan(stand_in):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -65,6 +66,7 @@ class Stepper:
     limits: Limits
     pool: ThreadPoolExecutor | None = None
     threads: int = 1
+    keeps_final: bool = False
     absurd: tuple[int, int] | None = None  # the first sample and node to pass each limit
     runaway: tuple[int, int] | None = None
     final: Array | None = None  # the kept nodes' rows at the last sample, to spare a second run
@@ -73,7 +75,7 @@ class Stepper:
         """Cut the samples into spans, each with the batch as its faults then make it."""
         length, program = len(self.tape.y), self.batch.program(_steps)
         changes = {k for k in (self.faults.changes() if self.faults else ()) if k < length}
-        for start, end in pairwise(sorted({0, max(length - 1, 0), length} | changes)):
+        for start, end in pairwise(sorted({0, max(length - self.keeps_final, 0), length} | changes)):
             batch = self.faults.apply(self.batch, start) if self.faults else self.batch
             while start < end:
                 stop = min(start + (longest if program.compiled else min(longest, TRIAL)), end)
@@ -83,7 +85,7 @@ class Stepper:
     def advance(self, batch: Batch, start: int, stop: int) -> None:
         """Record and step the samples from `start` to `stop`, or until the batch diverges."""
         last, limits = len(self.tape.y) - 1, self.limits
-        if start == last:
+        if start == last and self.keeps_final:
             self._keep_final(last)
         while self.runaway is None and start < stop:
             limit = limits.runaway if self.absurd else limits.absurd
@@ -144,10 +146,10 @@ def simulate_discrete(
     del state
     threads = max(1, min(batch.size // PER_THREAD, batch.count // NODES_PER_THREAD))
     threads = min(threads, thread_count()) if threads > 1 else 1
-    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
-        helpers = pool if threads > 1 else None
-        stepper = Stepper(batch, run.faults, tape, record, Limits.of(run), helpers, threads)
-        for span in stepper.spans(1 if helpers else max(1, CHUNK // batch.size)):
+    with ThreadPoolExecutor(threads - 1) if threads > 1 else nullcontext() as pool:
+        stepper = Stepper(batch, run.faults, tape, record, Limits.of(run), pool, threads)
+        stepper.keeps_final = not run.net.law.is_observer  # whose parameters say it all
+        for span in stepper.spans(1 if pool else max(1, CHUNK // batch.size)):
             stepper.advance(*span)
             if warn and stepper.absurd:
                 warn_absurd(run.net, run.time[stepper.absurd[0]], stepper.absurd[1])

@@ -71,7 +71,7 @@ def make_plant(
     return Plant(None, np.array(matrix, dtype=float, order="C"), drive, x0)
 
 
-def read(sensing: Sensing, x: Array, rng: np.random.Generator) -> Array:
+def read(sensing: Sensing, x: Array, rng: Any) -> Array:
     """Return all sensors' noisy readings (T, ·) of the states `x`."""
     if sensing.shared:
         return x

@@ -104,9 +104,9 @@ def warn_unmeasured(net: ObserverNetwork, sensing: Sensing, y: Array) -> None:
                 "check the data, and .std for what the other channels leave unknown",
                 stacklevel=4,
             )
-    elif len(y) and len(never := np.setdiff1d(np.arange(n), sensing.states[alive])):
+    elif len(y) and len(never := sorted({*range(n)} - {*sensing.states[alive].tolist()})):
         warnings.warn(
-            f"states {listing(never.tolist())} are never measured, so their estimates mean "
+            f"states {listing(never)} are never measured, so their estimates mean "
             "nothing; check the data, leave them out, or let KalmanLaw infer them from a model",
             stacklevel=4,
         )

@@ -26,7 +26,7 @@ def check_request(given: SimpleNamespace) -> Run:
     u = signal("inputs", given.inputs, net.model.ninputs, len(time)).T.copy()
     if (np.abs(u) > CEILING).any():
         raise ValueError(f"inputs exceed {CEILING:g}; rescale them")
-    rng = _generator(given.seed)
+    rng = None if given.seed is None else _generator(given.seed)  # one is made only if needed
     run = Run(
         net,
         time,
@@ -38,16 +38,17 @@ def check_request(given: SimpleNamespace) -> Run:
         faults=_faults(given, time, rng),
     )
     run = _replayed(run, given) if given.source is None else _simulated(run, given, rng)
-    if run.plant is None:
+    if given.source is None or net.sensors:
         warn_unmeasured(net, run.sensing, run.y)
     return run
 
 
-def _simulated(run: Run, given: SimpleNamespace, rng: np.random.Generator) -> Run:
+def _simulated(run: Run, given: SimpleNamespace, rng: np.random.Generator | None) -> Run:
     if given.truth is not None:
         raise ValueError("truth goes with measurements=; a source= is its own truth")
     # Each noise has a stream of its own, so that one seed gives one source under any law and loss.
-    model, (process, sensors) = run.net.model, rng.spawn(2)
+    model, noisy = run.net.model, run.net.model.process_noise is not None or run.net.sensors
+    process, sensors = _generator(rng).spawn(2) if noisy else (None, None)
     plant = make_plant(
         given.source, model, run.time, run.u, given.disturbance, given.initial_source, process
     )
@@ -75,8 +76,12 @@ def _replayed(run: Run, given: SimpleNamespace) -> Run:
     return replace(run, sensing=sensing, y=y)
 
 
-def _faults(given: SimpleNamespace, time: Array, rng: np.random.Generator) -> Faults | None:
+def _faults(given: SimpleNamespace, time: Array, rng: np.random.Generator | None) -> Faults | None:
     net, outages = given.net, (given.link_outages, given.node_outages)
+    defaults = zip((given.packet_loss, *outages, given.link_delays), (0.0, (), (), 0), strict=True)
+    if all(type(value) is type(default) and value == default for value, default in defaults):
+        return None
+    rng = _generator(rng)
     faults = make_faults(net.graph, time, given.packet_loss, *outages, given.link_delays, rng)
     if faults is None:
         return None
