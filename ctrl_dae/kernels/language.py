@@ -78,7 +78,8 @@ def method(name: str) -> Callable[..., None]:
 def scratch(*shape: int) -> Array:
     """Return an uninitialised array that lasts until the calling kernel returns.
 
-    It is on the stack, so take it outside any loop, or in a kernel that the loop calls.
+    It is on the stack, so take it outside any loop, or in a kernel that the loop calls. It is
+    quickest if taken before the kernel's first branch.
     """
     return np.empty(shape)
 
@@ -150,7 +151,11 @@ def unpin(size: Any) -> Any:
 def standard(value: Any) -> Any:
     """Return `value` with every array in it writable and in C order; others compile anew."""
     if isinstance(value, np.ndarray):
-        return value if type(value) is np.ndarray and value.flags.carray else np.array(value, order="C")
+        return (
+            value
+            if type(value) is np.ndarray and value.flags.carray
+            else np.array(value, order="C")
+        )
     return type(value)(*map(standard, value)) if hasattr(value, "_fields") else value
 
 

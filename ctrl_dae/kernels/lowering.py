@@ -173,8 +173,8 @@ class _Code:
 
     def places(self, declaration: Value, size: Value) -> tuple[dict[str, Any], Any]:
         """Return each field's start and shape, and the length of all."""
-        values = cgutils.unpack_tuple(self.builder, size[1])
-        named = dict(zip(size[0].fields, values, strict=True))
+        sides = zip(size[0], cgutils.unpack_tuple(self.builder, size[1]), strict=True)
+        named = dict(zip(size[0].fields, map(self.integer, sides), strict=True))
         places, start = {}, self.constant(0)
         for name, spec in fields.declared(declaration[0].instance_class).items():
             shape = [named[k] if isinstance(k, str) else self.constant(k) for k in spec.shape]
@@ -243,7 +243,13 @@ def _length(code: _Code, declaration: Value, size: Value) -> Any:
     return code.places(declaration, size)[1]
 
 
-@_primitive(unpin, lambda size: types.NamedUniTuple(intp, len(size), size.instance_class))
+def _unpinned_type(size: Any) -> Any:
+    """Keep pinned sides in the type, so that scratch has a known size, and can be in registers."""
+    sides = [types.literal(len(k)) if isinstance(k, types.BaseTuple) else intp for k in size]
+    return types.NamedTuple(sides, size.instance_class)
+
+
+@_primitive(unpin, _unpinned_type)
 def _unpin(code: _Code, size: Value) -> Any:
     given = zip(size[0], cgutils.unpack_tuple(code.builder, size[1]), strict=True)
     sides = [

@@ -97,8 +97,8 @@ class GradientKernels(NamedTuple):
 
     def update(self, node: Node, row: Array, u: Array, new: Array) -> None:
         x, new_x = view(Estimate, row, node.size).xhat, view(Estimate, new, node.size).xhat
-        last, y, eta = view(Private, kept(node), node.size), reading(node), scratch(node.size.q)
-        epsilon, z, lag, forecast = like(x), like(x), like(x), like(x)
+        eta, epsilon, z, lag, forecast = scratch(node.size.q), like(x), like(x), like(x), like(x)
+        last, y = view(Private, kept(node), node.size), reading(node)
         average(node, y, x, z)  # zi
         stack(z, u, eta)  # ηi = [zi; u]
         subtract(z, y, lag)

@@ -75,7 +75,9 @@ class Stepper:
         """Cut the samples into spans, each with the batch as its faults then make it."""
         length, program = len(self.tape.y), self.batch.program(_steps)
         changes = {k for k in (self.faults.changes() if self.faults else ()) if k < length}
-        for start, end in pairwise(sorted({0, max(length - self.keeps_final, 0), length} | changes)):
+        for start, end in pairwise(
+            sorted({0, max(length - self.keeps_final, 0), length} | changes)
+        ):
             batch = self.faults.apply(self.batch, start) if self.faults else self.batch
             while start < end:
                 stop = min(start + (longest if program.compiled else min(longest, TRIAL)), end)
