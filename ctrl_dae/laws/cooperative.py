@@ -1,5 +1,7 @@
 """The cooperative law's settings. Its equations head the three modules that it chooses from."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 

@@ -58,7 +58,7 @@ def corners(time: Array, signals: Array, rtol: float) -> NDArray[Any]:
     At these an interpolated signal bends either noticeably or abruptly, as it does at both ends
     of any pulse. What remains between them is smooth to the tolerance.
     """
-    steps = np.diff(time)[:, None]
+    steps, signals = np.diff(time)[:, None], np.asfortranarray(signals)  # long loops are quicker
     bend = np.abs(np.diff(np.diff(signals, axis=0) / steps, axis=0))
     bend *= np.maximum(steps[1:], steps[:-1]) / 2
     padded = np.pad(bend, ((1, 1), (0, 0)), constant_values=np.inf)
