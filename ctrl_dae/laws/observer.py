@@ -6,6 +6,8 @@
 Nodes store theta, which is Θ = [Â B̂] minus the nominal model, so that they can start from zero.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any, ClassVar, NamedTuple
 

@@ -13,6 +13,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -21,13 +22,18 @@ import ctrl_dae as dae
 from ctrl_dae.scenarios import GRAPHS
 
 FIRST_RUN = """
-import time, ctrl_dae as dae
-net = dae.ObserverNetwork(dae.path_graph(4), dae.SourceModel.unknown(1, 0, dt={dt}))
-start = time.perf_counter()
-dae.network_response(net, [0, 1], measurements=[0, 1])
-print(time.perf_counter() - start)
+import ctrl_dae as dae, numpy as np
+model = dae.SourceModel(0.5, a_bound=0.1, dt={dt}, process_noise=1)
+net = dae.ObserverNetwork(dae.path_graph(4), model, dae.{law}Law())
+dae.network_response(net, range({samples}), measurements=np.sin(range({samples})))
 """
-IMPORT = "import time; start = time.perf_counter(); import {}; print(time.perf_counter() - start)"
+FIRST_STEP = """
+import ctrl_dae as dae
+net = dae.ObserverNetwork(dae.path_graph(4), dae.SourceModel.unknown(2, 1))
+dae.SensorNode(net, 1).step({}, [0], [1, 2])
+"""
+LOG = str(Path(__file__).resolve().parents[1] / "simulated_log.csv")
+COLUMNS = ["--states", "angle", "rate", "--inputs", "torque"]
 
 
 def run(
@@ -53,10 +59,11 @@ def measure(*case: object) -> tuple[float, float]:
         return pool.submit(run, *case).result()
 
 
-def seconds(code: str, **environment: str) -> float:
-    return float(
-        subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
-    )
+def seconds(arguments: list[str], cache: str) -> float:
+    """Time a whole Python process."""
+    start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
+    subprocess.check_output([sys.executable, *arguments], env=environment, cwd=cache)
+    return time.perf_counter() - start
 
 
 def growth() -> None:
@@ -87,17 +94,21 @@ def growth() -> None:
 
 
 def start_up() -> None:
-    imports = [[seconds(IMPORT.format(name)) for name in ("control", "ctrl_dae")] for _ in range(8)]
-    print("import control: {:.2f} s, ctrl_dae: {:.2f} s".format(*np.min(imports, axis=0)))
-    for dt in (1, 0):
-        times = []
-        for _ in range(3):
-            with tempfile.TemporaryDirectory() as cache:
-                code = FIRST_RUN.format(dt=dt)
-                times.append([seconds(code, NUMBA_CACHE_DIR=cache) for _ in range(2)])
-        first, later = np.array(times).T
-        print(f"first run, dt={dt}: {first.min():.1f} to {first.max():.1f} s", end="")
-        print(f", then {later.min():.1f} s in a later process")
+    jobs = {
+        "importing ctrl_dae": ["-c", "import ctrl_dae"],
+        "a SensorNode's first step": ["-c", FIRST_STEP],
+        "the README's replay": ["-m", "ctrl_dae", "replay", LOG, *COLUMNS, "--plot", "replay.png"],
+        "ctrl-dae paper": ["-m", "ctrl_dae", "paper"],
+    }
+    for law, dt in (("Kalman", 1), ("Forecast", 1), ("Cooperative", 1), ("Cooperative", 0)):
+        code = FIRST_RUN.format(law=law, dt=dt, samples=20_000 if dt else 10)
+        jobs[f"a run that compiles {law}Law, dt={dt}"] = ["-c", code]
+    print("| whole process | empty cache, s | over importing control | again, s |")
+    for name, job in jobs.items():
+        with tempfile.TemporaryDirectory() as cache:
+            commands = (["-c", "import control"], job, job)
+            control, first, later = (seconds(command, cache) for command in commands)
+        print(f"| {name} | {first:.1f} | {first / control:.1f} | {later:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
