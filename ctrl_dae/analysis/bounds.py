@@ -124,7 +124,9 @@ def tracking_bounds(
     """Bound each node's distance to the source, in terms of the residuals of the nodes' models.
 
     Under `CooperativeLaw`, node i's residual is ``Âi x0 + B̂i u + ci - x0⁺``: the error of its model
-    along the true trajectory. Under the paper's laws it is ``(Âi - A0) zi + (B̂i - B0) u - d``.
+    along the true trajectory. In discrete time with an ``a_bound`` of 1 or more, that is the model
+    as reach and room let it act, which may be the nominal one whatever ``parameters`` reports.
+    Under the paper's laws it is ``(Âi - A0) zi + (B̂i - B0) u - d``.
 
     Under `KalmanLaw` the errors come from the declared noises, so give only `net`. The result is a
     `KalmanBounds`, with the standard deviations that are guaranteed for an exact model.

@@ -124,7 +124,7 @@ def learn(
     """Write the regression's derivative, given φf' as `speed`. `learning` rises from 0 to 1."""
     v, q, rate = like(now.mean), len(speed), law.rate
     stack(filters.filtered, speed, v)
-    add_product(-1.0, law.observer.nominal, filters.filtered, v[q:])  # v = [φf; yf' − [A B] φf]
+    add_product(-1.0, law.observer.nominal, filters.filtered, v[q:])  # v = [φf; yf' − [A* B*] φf]
     for k in range(len(v) - q):  # a row that is exactly nominal leaves only rounding
         v[q + k] *= abs(v[q + k]) > EXACT * (abs(speed[k]) + rate * abs(v[k]))
     span = max(filters.age[0] - REGRESSION_DELAY / rate, 0.0) + 1 / rate

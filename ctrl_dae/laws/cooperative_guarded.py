@@ -12,9 +12,9 @@ Past either limit the nominal model goes on alone, which for an unknown source i
 reach counts the sender too, which leaves 0 to mean no limits. Nodes start so, and the identifier
 sets none until y first moves: it has fitted nothing, and c keeps a nominal model from drifting.
 
-The two limits take the places of r and ρ, so the identifier moves the residual ahead itself. Nodes
-pass on c = b + level + max(ρ, 0)³ r, and those that hear the source add a lead, which makes theirs
-b + level + ρ r.
+The two limits take the places of r and ρ, so the identifier moves the residual ahead itself. In the
+terms of `cooperative_identifier`, nodes pass on c = b + level + max(ρ, 0)³ r. Those that hear the
+source add wi0 times a lead to θi ηi + ci, which makes the source's share b + level + ρ r.
 """
 
 import math

@@ -1,10 +1,10 @@
 """What the discrete identifier's model leaves, split channel by channel for forecasting.
 
-    e = level + r,      level = β² (e, smoothed),      ρ = the lag-one correlation of r,
+    e = level + r,      level = β² (ē + ē⁻) / 2,      ρ = the lag-one correlation of r,
 
-where β is how well the smoothed error foretold e two samples later: two, because measurement noise
-enters two successive errors. So a slow disturbance is all level, and a white one has neither a
-level nor a correlation.
+where ē is e smoothed, and β, clipped to [0, 1], is the regression of e on the ē of two samples
+before: two, because measurement noise enters two successive errors. So a slow disturbance is all
+level, and a white one has neither a level nor a correlation.
 """
 
 from typing import NamedTuple

@@ -3,11 +3,13 @@
 A transition *surprises* if its error e passes `SURPRISE` times the usual one in some channel. It
 then waits for the next, with the error e⁺. Had the reading between them been as predicted, that
 error would be e⁺ + Â e. If this is under a quarter of e, the reading was bad, and both are dropped.
-Otherwise the change was real, and both are learnt. A surprise with no transition just before it
-may be the way back from a bad reading, so it is never learnt, nor is one with none just after.
+Otherwise the change was real: the first is learnt, and the second is judged in its turn. A surprise
+with no transition just before it may be the way back from a bad reading, so it is never learnt, nor
+is one with none just after.
 
-A transition is dropped at once if it lies `ABSURD` spreads from the mean, which covers a wrong
-input and an error code that lasts. After `PATIENCE` dropped in a row, the next is taken as real.
+A transition is dropped at once if it lies `ABSURD` standard deviations from the mean, which covers
+a wrong input and an error code that lasts. After `PATIENCE` dropped in a row, the next is taken as
+real.
 """
 
 import math

@@ -7,10 +7,11 @@ relaying, which predicts 0:
     score⁺ = (1 − 1 / SCORED) score + (d − d̂)² / (mean square of the prediction's latest misses),
     weight = (best score / score)³²,
 
-which is the likelihood of 64 normal errors. The prediction is the weighted mean of all of them,
-leaving out rungs with too few samples, and a fit to which the regressors are new. Those are scored
-as a little worse than the rest. A short fit that ends its epoch far ahead takes the place of the
-long one, so a changed plant, or a poisoned past, is soon forgotten altogether.
+which is the likelihood of 64 normal errors. A sample adds at most WORST_LOSS to a score. The
+prediction is the weighted mean of all of them, with each fit's step clipped to NOVEL times its
+extent. It leaves out rungs with too few samples, and a fit to which the regressors are new. Those
+are scored as a little worse than the rest. A short fit that ends its epoch far ahead takes the
+place of the long one, so a changed plant, or a poisoned past, is soon forgotten altogether.
 """
 
 from typing import Any, NamedTuple

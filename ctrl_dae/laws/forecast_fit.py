@@ -43,7 +43,7 @@ class Fit(NamedTuple):
 
     samples: Array = field()  # N
     mean: Array = field("v")
-    extent: Array = field("v")  # the largest |v − mean| so far
+    extent: Array = field("v")  # the largest |v − mean| so far, fading
     covariance: Array = field("v", "v")
     news: Array = field()  # the samples' leverage, summed since the last solution
     explained: Array = field()  # the share of d's variance that the last solution explained

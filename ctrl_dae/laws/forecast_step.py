@@ -4,7 +4,8 @@
     sweep     from the oldest reading that is news, to the coming sample t, for each channel:
                   z(t) = its reading, which is first predicted and then learnt from; or else
                   z(t) = z(t − 1) + the step predicted from the z and u before t
-    issue     x̂ = freshest reading + trust · (z(t) − freshest reading)
+    issue     x̂ = freshest reading + trust · reach · (z(t) − freshest reading), as in
+              `forecast_trust`, with z(t) clipped to within MARGIN ranges of the range read so far
 
 Gathering takes a maximum, so messages may come late, twice or in any order. Channels of any ages
 meet in the one history z, where a forecast stands in for each reading that has not come.
@@ -41,7 +42,7 @@ class Size(NamedTuple):
     depth: int  # of the history; a power of two, so that `t & (depth − 1)` is the place of sample t
     v: int  # a channel's regressors, and its step
     rungs: int
-    fit: int = 0  # the lengths of the declarations of these names
+    fit: int = 0  # the lengths of a Fit, a Learner and a Ledger
     learner: int = 0
     ledger: int = 0
 
@@ -61,7 +62,7 @@ class Private(NamedTuple):
     steps: Array = field("signals", RECENT)  # newest first
     nudged: Array = field("depth", within=SAMPLES)  # at each sample, the stamp of u's latest jump
     taken: Array = field("n", within=SAMPLES)  # the stamp of the latest reading in z
-    settled: Array = field("n", within=SAMPLES)  # the first sample whose lags are free of upsets
+    settled: Array = field("n", within=SAMPLES)  # the first sample whose lags are free of jumps
     known: Array = field("n", within=(0, 1))  # whether any reading was ever taken
     low: Array = field("n")  # the range of those
     high: Array = field("n")

@@ -3,8 +3,9 @@
     εi  = Θi ηi − A (zi − y) − y⁺
     Θi⁺ = Θi − γ εi ηiᵀ / max(φ, ‖ηi‖²)
 
-This ε equals the paper's ``(L⁻¹ ⊗ I)(e⁺ − C(A) e)`` and needs no global solve. It needs y⁺, so a
-node keeps ηi and the rest of εi, and finishes the update when the next sample arrives.
+with A the `assumed_A`, and the rest as in `observer`. This ε equals the paper's
+``(L⁻¹ ⊗ I)(e⁺ − C(A) e)`` and needs no global solve. It needs y⁺, so a node keeps ηi and the rest
+of εi, and finishes the update when the next sample arrives.
 """
 
 from __future__ import annotations

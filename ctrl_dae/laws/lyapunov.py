@@ -1,8 +1,11 @@
 """The paper's continuous law, with the diagonal blocks of its update.
 
-ei  = xi − zi
-r   = (L ⊗ I)ᵀ P e,      C(A)ᵀ P + P C(A) = −I
-Θi' = −Γ ri ηiᵀ
+    ei  = xi − zi
+    r   = (L ⊗ I)ᵀ P e,      C(A)ᵀ P + P C(A) = −I
+    Θi' = −Γ ri ηiᵀ
+
+W holds the weights wij, L = I − W, and C(A) = (L ⊗ I) diag(Hi) + W ⊗ A is the coupling operator
+for the `assumed_A`. The rest is as in `observer`.
 """
 
 from __future__ import annotations

@@ -3,7 +3,8 @@
     zi  = Σj wij xj + wi0 y
     xi⁺ = Hi (xi − zi) + Θi ηi + ci,      ηi = [zi; u]
 
-Nodes store theta, which is Θ = [Â B̂] minus the nominal model, so that they can start from zero.
+In continuous time xi⁺ stands for xi', and the paper's own laws have ci = 0. Nodes store theta, or
+θ, which is Θ = [Â B̂] minus the nominal model [A* B*], so that they can start from zero.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """Least squares with forgetting, for the cooperative law in both timebases.
 
 A sample is v = [φ; d]: the regressors φ = [y; u], and d = y⁺ − [A* B*] φ, which the nominal model
-leaves unexplained. From the running mean and covariance S of the samples, each row of θ is
+leaves unexplained; in continuous time, y' takes the place of y⁺. From the running mean and
+covariance S of the samples, each row of θ = Θ − [A* B*] is
 
     θ = anchor + (Sdφ + bias − anchor Sφφ) N⁻¹,      N = Sφφ + σ² / samples · diag(ridge),
     ridge = (spread of φ) / (spread of d) + 1 / (how far the model lets the entry move)²,
