@@ -121,14 +121,15 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
-def multiply_add(a: Array | float, b: Array, c: Array | None, out: Array) -> None:
+def multiply_add(a: Array | float, b: Array | float, c: Array | None, out: Array) -> None:
     """out = a b + c entry by entry, for vectors at least as long as `out`. It rounds as NumPy.
 
     The compiler leaves short loops scalar. This takes `LANES` entries at a time, and then the rest
     singly, so it is several times faster on vectors of a `padded` length.
     """
     size = len(out)
-    product = (a[:size] if isinstance(a, np.ndarray) else a) * b[:size]
+    a = a[:size] if isinstance(a, np.ndarray) else a
+    product = a * (b[:size] if isinstance(b, np.ndarray) else b)
     out[:] = product if c is None else product + c[:size]
 
 

@@ -157,6 +157,17 @@ class _Code:
             repeated = self.builder.insert_element(repeated, number, self.constant(lane))
         return repeated
 
+    def left_alone(self) -> Any:
+        """Return the mark of a loop that is too short to gain by being vectorised or split."""
+        module = self.builder.module
+        hints = [
+            ["llvm.loop.unroll.runtime.disable"],
+            ["llvm.loop.isvectorized", ir.IntType(32)(1)],
+        ]
+        mark = ir.MDValue(module, [], name=str(len(module.metadata)))
+        mark.operands = (mark, *map(module.add_metadata, hints))
+        return mark
+
     def at(self, vector: Value, start: Any, count: Any) -> Any:
         """Point at the first of `count` entries of a vector."""
         whole = self.parts(vector)
@@ -190,6 +201,11 @@ def _scratch_type(rows: Any, columns: Any = None) -> Any:
     return _floats(1 if columns is None else 2)
 
 
+def _multiply_add_type(a: Any, b: Any, c: Any, out: Any) -> Any:
+    arrays = (kind for kind in (a, b, c, out) if isinstance(kind, types.Array))
+    return types.none if all(_contiguous(array, array.ndim == 1) for array in arrays) else None
+
+
 def _view_type(declaration: Any, vector: Any, size: Any) -> Any:
     kinds = [
         _floats(len(spec.shape)) for spec in declaration.instance_class._field_defaults.values()
@@ -218,7 +234,7 @@ def _matrix(code: _Code, vector: Value, start: Value, *shape: Value) -> Any:
     return code.inside(vector, code.integer(start), [code.integer(side) for side in shape])
 
 
-@_primitive(multiply_add, lambda a, b, c, out: _contiguous(b, _contiguous(out, types.none)))
+@_primitive(multiply_add, _multiply_add_type)
 def _multiply_add(code: _Code, a: Value, b: Value, c: Value, out: Value) -> Any:
     builder, size = code.builder, cgutils.unpack_tuple(code.builder, code.parts(out).shape)[0]
     whole = builder.and_(size, code.constant(-LANES))
@@ -228,6 +244,8 @@ def _multiply_add(code: _Code, a: Value, b: Value, c: Value, out: Value) -> Any:
             if c[0] != types.none:
                 result = builder.fadd(result, code.entries(c, k, lanes))
             builder.store(result, code.address(out, k, lanes), align=8)
+            body = builder.block
+        body.terminator.set_metadata("llvm.loop", code.left_alone())
     return code.context.get_dummy_value()
 
 

@@ -25,9 +25,7 @@ from ..kernels import (
 @kernel
 def fill(value: float, out: Array) -> None:
     """out = value"""
-    z = flat(out)
-    for k in each(len(z)):
-        z[k] = value
+    multiply_add(value, 1.0, None, flat(out))
 
 
 @kernel
@@ -122,9 +120,9 @@ def add_rows(x: Array, M: Array, out: Array) -> None:
 
 @kernel
 def multiply_rows(x: Array, M: Array, out: Array) -> None:
-    """out = Mᵀ x, over the length of `x`"""
-    fill(0.0, out)
-    add_rows(x, M, out)
+    """out = Mᵀ x, over the length of `x`, which is not empty"""
+    multiply_add(x[0], M[0], None, out)
+    add_rows(x[1:], M[1:], out)
 
 
 @kernel
