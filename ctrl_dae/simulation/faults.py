@@ -9,6 +9,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,12 +48,17 @@ class Faults:
         outages = [(a, b, np.flatnonzero(np.isin(links, down))) for a, b, down in self.outages]
         return Faults(self.loss[links], self.stream[links], self.delay[links], outages)
 
+    @cached_property
+    def _down(self) -> NDArray[Any]:
+        """The start, the stop and the link of each link's outages, as three rows."""
+        spans = [np.broadcast_arrays(*outage) for outage in self.outages]
+        return np.hstack([np.zeros((3, 0), int), *spans])
+
     def apply(self, batch: Batch, sample: int) -> Batch:
         """Return `batch` with the conditions that hold from `sample` until the next change."""
         loss = self.loss.copy()
-        for start, stop, links in self.outages:
-            if start <= sample < stop:
-                loss[links] = 1.0
+        start, stop, link = self._down
+        loss[link[(start <= sample) & (sample < stop)]] = 1.0
         delay = self.delay if self.delay.any() else self.delay[:0]
         return batch.under(loss=loss if loss.any() else loss[:0], stream=self.stream, delay=delay)
 
