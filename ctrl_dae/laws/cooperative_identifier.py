@@ -26,7 +26,6 @@ from .cooperative_screen import (
     is_settled,
     is_surprising,
     is_undone,
-    surprises,
 )
 from .matrices import add_product, copy, fill, scale, stack
 from .observer import measured
@@ -223,9 +222,10 @@ def split_residual(it: Identifier, v: Array, whole: bool, source: Message) -> No
     errors(it, v, error)
     # Early errors are those of a model not yet fitted, so weights at first grow with time.
     samples = min(max(it.history.age[0] / 2, 1.0), it.rules.memory)
+    # All channels are left out together, or the bound on the residual's norm would not hold.
+    trusted = whole and (is_settled(screen) or not is_surprising(screen, it.data, error))
     for k in range(len(error)):
-        seen = whole and not np.isnan(error[k])
-        seen = seen and (is_settled(screen) or not surprises(screen, it.data, k, error[k]))
+        seen = trusted and not np.isnan(error[k])
         gain, rounding = 1 / samples if seen else 0.0, (RESOLUTION * it.history.phi[k]) ** 2
         level = slow_level(it.residual, k, error[k], gain, rounding)
         source.correlation[k] = correlation(it.residual, k, error[k] - level, gain, rounding)  # ρ

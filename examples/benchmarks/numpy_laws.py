@@ -204,7 +204,7 @@ def cooperative_discrete(s: Setup) -> Array:
         if k:
             v = np.concatenate([phi, y - s.nominal @ phi])
             learnt, e, before = it.consider(v, y), it.error(v), r
-            seen = learnt | ~it.surprises(e)
+            seen = np.full(len(e), learnt or not it.surprises(e).any())
             gain = seen / min(max(it.age / 2, 1), it.memory)
             foretold = foretold + (e * earlier - foretold) * gain
             strength = strength + (earlier**2 - strength) * gain
