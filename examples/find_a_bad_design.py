@@ -37,5 +37,5 @@ for bandwidth in (0.05, 500.0):
         print(f"bandwidth {bandwidth}: no counterexample")
     except AssertionError as failure:
         print(f"bandwidth {bandwidth}: {failure}")
-        dae.graph_plot(tried[-1]).axes[0, 0].set_title("The smallest graph that fails")
+        dae.graph_plot(tried[-1])  # the smallest graph that fails
 plt.show()
