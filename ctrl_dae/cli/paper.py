@@ -40,8 +40,10 @@ def run(arguments: argparse.Namespace) -> None:
         figure.legend(*axes["a"].get_legend_handles_labels(), loc="outside upper center", ncols=5)
         figure.savefig(draft, dpi=110)
         plt.close(figure)
-    for row in rows:
-        row += _cooperative_law(scenarios[row[0]], row[1])
+        for row in rows[len(GRAPHS) :]:
+            row += _cooperative_law(scenarios["discrete"], row[1])
+    for row in rows[: len(GRAPHS)]:
+        row += _cooperative_law(scenarios["continuous"], row[1])
     print("\nRMS error over the second half, of the worst of four nodes, under the paper's law")
     print("(given the true matrix) and the cooperative law. x - z is the paper's local error,")
     print("x - x0 the distance to the source, and d=0 means without disturbance.\n")
@@ -84,11 +86,12 @@ def _cooperative_law(scenario: Scenario, graph: str) -> list[float]:
 
 @contextmanager
 def _compiling_ahead() -> Iterator[None]:
-    """Let another core put the cooperative law in the cache meanwhile. If that fails, no matter."""
+    """Let another core compile the continuous cooperative law. If that fails, no matter."""
     if thread_count() < 2:
         yield
         return
     code = f"import {__name__} as p; p._cooperative_law(p.paper_scenario(False), 'star')"
+    code += "; import os; os._exit(0)"  # freeing the compiler's objects would take seconds
     with subprocess.Popen([sys.executable, "-Pc", code], stderr=subprocess.DEVNULL) as helper:
         try:
             yield
