@@ -11,6 +11,7 @@ import numpy as np
 
 from .._checks import Array, instance
 from .._draw import draw
+from ..laws.cooperative_plants import slack
 from ..simulation import NetworkResponse
 from .common import (
     FEW,
@@ -186,7 +187,7 @@ def _coefficients(choice: _Choice, ax: Any) -> Any:
 def _entries(choice: _Choice, ax: Any) -> Any:
     response, model = choice.response, choice.response.net.model
     values, (n, p) = response.parameters, model.B.shape
-    reach = model._remainder + np.repeat(model._ball, (n, p))
+    reach = slack(model)
     axes = axes_grid(ax, len(choice.states), n + p)
     for (row, c), panel in np.ndenumerate(axes):
         r = choice.states[row]

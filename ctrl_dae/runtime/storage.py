@@ -100,7 +100,8 @@ def _parse(content: dict[str, Any]) -> SavedNode:
     if counts["steps"] >= LAST_SAMPLE:
         raise ValueError("steps must be below 2**53")
     saved = SavedNode(node, row, _vector("identifier", content["identifier"], kept), counts)
-    if unknown := [key for key in content if key not in _content(saved)]:
+    known = _content(saved)
+    if unknown := [key for key in content if key not in known]:
         raise ValueError(f"it has the unknown keys {listing(unknown)}")
     message = equations.sent.unpack(row)
     if not node.setting.law.plausible(node.setting, message):
