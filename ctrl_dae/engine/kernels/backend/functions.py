@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from llvmlite.binding import Linkage
 from numba import extending
 from numba.core import codegen, compiler
 
@@ -45,6 +46,29 @@ class _InnerCompiler(compiler.Compiler):
         return _compiled[variant]
 
 
+class _Whole(codegen.JITCodeLibrary):
+    """An entry point with all the kernels that it calls, which nothing else can call.
+
+    The optimiser may then drop the parts of their arguments that they do not use. A law's constants
+    are hundreds of words, which every call would otherwise copy.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and "ctrl_dae" in function.name:
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
+
+class _EntryCompiler(compiler.Compiler):
+    """Compiles a kernel that Python calls, into a `_Whole` library."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _Whole(self.state.targetctx.codegen(), "entry")
+        self.state.library.enable_object_caching()
+
+
 #: No heap and no reference counts; division by zero gives infinity; no entry point for C.
 _OPTIONS: Any = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _INNER = _OPTIONS | {"pipeline_class": _InnerCompiler}
@@ -57,7 +81,7 @@ def entry_point(function: Callable[..., Any], name: str) -> Any:
     _register_new_kernels()
     entry = types.FunctionType(function.__code__, function.__globals__)
     entry.__qualname__ = name
-    return numba.njit(entry, nogil=True, **_OPTIONS)
+    return numba.njit(entry, nogil=True, pipeline_class=_EntryCompiler, **_OPTIONS)
 
 
 def overload(function: Callable[..., Any], choose: Callable[..., Any]) -> None:
