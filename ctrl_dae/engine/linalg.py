@@ -9,6 +9,7 @@ import math
 
 from .._checks import Array
 from .kernels import (
+    LANES,
     between,
     dot,
     each,
@@ -16,8 +17,10 @@ from .kernels import (
     kernel,
     large_kernel,
     like,
+    matrix,
     multiply_add,
     scratch,
+    sum_products,
     twin,
 )
 
@@ -122,15 +125,22 @@ def add_product(factor: float, M: Array, x: Array, out: Array) -> None:
 @kernel
 def add_rows(x: Array, M: Array, out: Array) -> None:
     """out += Mᵀ x, over the length of `x`"""
-    for r in range(len(x)):
-        multiply_add(x[r], M[r], out, out)
+    sum_products(x, M, out, out)
 
 
 @kernel
 def multiply_rows(x: Array, M: Array, out: Array) -> None:
-    """out = Mᵀ x, over the length of `x`, which is not empty"""
-    multiply_add(x[0], M[0], None, out)
-    add_rows(x[1:], M[1:], out)
+    """out = Mᵀ x, over the length of `x`"""
+    sum_products(x, M, None, out)
+
+
+@kernel
+def padded_dot(a: Array, b: Array) -> float:
+    """aᵀ b, for vectors of one `padded` length. It is quicker than `dot`, in another order."""
+    blocks = len(a) // LANES
+    part = scratch(LANES)
+    sum_products(matrix(a, 0, blocks, LANES), matrix(b, 0, blocks, LANES), None, part)
+    return (part[0] + part[4] + (part[2] + part[6])) + (part[1] + part[5] + (part[3] + part[7]))
 
 
 @kernel

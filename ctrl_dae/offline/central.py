@@ -14,8 +14,8 @@ from .._checks import Array
 from ..engine.batch import CALL_STACK, SCRATCH
 from ..engine.kernels import Layout, length, program, standard, view
 from ..laws.kalman.fusion import epoch_of
-from ..laws.kalman.layout import GUESS, INFORMED, Belief, Message, Monitor
-from ..laws.kalman.local import Local
+from ..laws.kalman.layout import GUESS, INFORMED, Belief, Message, completed
+from ..laws.kalman.local import Local, Slots, fill_slots
 from ..laws.kalman.predict import start_root
 from ..network import ObserverNetwork, setting_of
 from .log import CheckedLog, Verdicts
@@ -37,13 +37,13 @@ def central_filter(net: ObserverNetwork, log: CheckedLog) -> CentralFilter:
     equations = setting_of(net).equations
     kernels = equations.constants
     model = kernels.model
-    size = equations.size._replace(s=log.y.shape[1])
-    size = size._replace(filter=length(Monitor, size))
+    size = completed(equations.size._replace(s=log.y.shape[1]))
     if model.start_epoch == GUESS:  # as a node does, allow for what the first inputs may have done
         moved = np.square(log.u[0]) @ np.square(model.input_reach)
         model = model._replace(start_std=np.sqrt(model.start_std**2 + np.fmin(moved, model.vague)))
     rows = np.arange(size.s, dtype=np.int32)
-    return CentralFilter(net, Local(size, model, kernels.channels, rows, True, kernels.gate), log)
+    local = Local(size, model, kernels.channels, rows, np.empty(0), True, kernels.gate)
+    return CentralFilter(net, local, log)
 
 
 @dataclass(frozen=True)
@@ -176,9 +176,11 @@ class CentralFilter:
         """Run one of the `passes`, which changes `state` in place."""
         size = self.local.size
         equations = setting_of(self.net).equations
-        largest = max(4 * size.belief, size.s * size.d, equations.largest_field)
+        largest = max(4 * size.belief, size.S * size.d, equations.largest_field)
+        local = self.local._replace(slots=np.empty(length(Slots, size)))
+        fill_slots(local)
         return program(kernel, None, equations.parts, equations.compilable)(
-            standard(self.local),
+            standard(local),
             standard(log),
             state,
             out,

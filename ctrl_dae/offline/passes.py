@@ -18,7 +18,7 @@ from .._checks import Array
 from ..engine.kernels import kernel, large_kernel, length, padded, scratch, view
 from ..engine.linalg import add_rows, add_scaled, combine, copy, fill, scale, subtract
 from ..engine.tracing import wrapped
-from ..laws.kalman.correct import loosen, update
+from ..laws.kalman.correct import loosen, update_in_turn
 from ..laws.kalman.gating import assimilate
 from ..laws.kalman.gaussian import confine, gather, variances, widen
 from ..laws.kalman.innovations import Innovations, innovate
@@ -93,7 +93,7 @@ def forward(local: Local, log: Stretch, state: Array, out: Record) -> int:
         innovate(local, log.y[t], inputs, state, innovations)
         for j in range(size.s):
             weight[j] = 0.0 if np.isnan(seen.error[j]) else log.weight[t, j]
-        update(local, innovations, weight, state)
+        update_in_turn(local, innovations, weight, state)
         confine(belief, size.x)
         for j in range(size.s):
             error = seen.conditional_error[j] if weight[j] > 0 else seen.error[j]

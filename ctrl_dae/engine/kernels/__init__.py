@@ -14,6 +14,7 @@ backend/   compiles and caches it; all that depends on numba
 
 from .fields import Field, Layout, after, field, length, view
 from .language import (
+    LANES,
     between,
     dot,
     each,
@@ -28,6 +29,7 @@ from .language import (
     pin,
     scratch,
     standard,
+    sum_products,
     summing_kernel,
     twin,
     unpin,
@@ -37,6 +39,7 @@ from .program import Program, program
 from .threads import thread_count
 
 __all__ = [
+    "LANES",
     "Field",
     "Layout",
     "Program",
@@ -58,6 +61,7 @@ __all__ = [
     "program",
     "scratch",
     "standard",
+    "sum_products",
     "summing_kernel",
     "thread_count",
     "twin",

@@ -132,6 +132,19 @@ def multiply_add(a: Array | float, b: Array | float, c: Array | None, out: Array
     out[:] = product if c is None else product + c[:size]
 
 
+def sum_products(a: Array, M: Array, c: Array | None, out: Array) -> None:
+    """out = c + a[0] M[0] + a[1] M[1] + …, summed in that order, over the length of `a`.
+
+    Each a[r] is a number, or a row that multiplies entry by entry. Compiled, this takes `LANES`
+    entries at a time, as `multiply_add` does, and keeps their sums in a register.
+    """
+    size = len(out)
+    terms = np.empty((1 + len(a), size))
+    terms[0] = 0.0 if c is None else c[:size]
+    np.multiply(a[:, None] if a.ndim == 1 else a[:, :size], M[: len(a), :size], out=terms[1:])
+    out[:] = np.add.accumulate(terms)[-1]
+
+
 @kernel
 def padded(size: int) -> int:
     """Round `size` up to a multiple of `LANES`."""

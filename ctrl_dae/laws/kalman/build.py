@@ -12,12 +12,11 @@ from ..._checks import Array
 from ..._matrices import covariance_root
 from ...description.augmented import append_states
 from ...description.model import SourceModel, angle_states, linearised, nonlinear_of, signals_of
-from ...engine.kernels import length
 from ...engine.tracing import runnable
 from ..base import Setting
 from .dynamics import CAUTION, padded_rows, polynomial
 from .facts import Index, checked_facts
-from .layout import GUESS, INFORMED, Belief, Monitor, Size
+from .layout import GUESS, INFORMED, Size, completed
 from .local import ChannelTable, Model
 from .nonlinear import Integrated, Nonlinear, Stepped
 from .prior import SMALLEST, input_reach, input_scale
@@ -60,11 +59,7 @@ def build_kernels(
         s=facts["node_slots"].shape[1],
         horizon=horizon,
         past=max(horizon, max_age + 1),
-        belief=0,
-        filter=0,
     )
-    size = size._replace(belief=length(Belief, size))
-    size = size._replace(filter=length(Monitor, size))
     kernels = KalmanKernels(
         model,
         _channel_table(facts, size),
@@ -74,7 +69,7 @@ def build_kernels(
         filters=facts["node_filters"] > 0,
         knows=facts["node_knows"] > 0,
     )
-    return kernels, size
+    return kernels, completed(size)
 
 
 def _model(plant: SourceModel, transition: object, guess: Array, d: int, drift: float) -> Model:

@@ -12,9 +12,9 @@ The folder's `__init__` defines the terms and letters.
 import math
 
 from ..._checks import Array
-from ...engine.kernels import between, dot, kernel, large_kernel, length, padded, scratch, view
-from ...engine.linalg import add_scaled, copy, fill, scale, subtract
-from .gaussian import condition, confine, project, transpose, variance_of, variances, widen
+from ...engine.kernels import between, kernel, large_kernel, like, padded, scratch, view
+from ...engine.linalg import add_scaled, add_squares, copy, fill, multiply_rows, scale, subtract
+from .gaussian import condition, condition_summed, confine, variances, variances_of, widen
 from .innovations import Innovations
 from .layout import Belief
 from .local import Local
@@ -25,18 +25,41 @@ CANCELLATION = 1e-6
 
 @large_kernel
 def update(local: Local, innovations: Array, weight: Array, state: Array) -> None:
-    """Condition the belief in `state` on the readings."""
+    """Condition the belief in `state` on the readings: at once if they are many, or in turn."""
+    size = local.size
+    seen = view(Innovations, innovations, size)
+    errors = scratch(size.S)
+    information = scratch(size.S)
+    count = 0
+    for j in range(size.s):
+        count += weight[j] > 0
+    if count > size.d and local.channels.noise.shape[1] == 1:
+        fill(0.0, errors)
+        fill(0.0, information)
+        for j in range(size.s):
+            error = seen.error[j]
+            share = weight[j] / seen.noise[j]
+            errors[j] = error if weight[j] > 0 else 0.0
+            information[j] = share if weight[j] > 0 else 0.0
+        if condition_summed(view(Belief, state, size), seen.spread, errors, information):
+            return
+    update_in_turn(local, innovations, weight, state)
+
+
+@large_kernel
+def update_in_turn(local: Local, innovations: Array, weight: Array, state: Array) -> None:
+    """`update` on one reading after another, and note the innovation of each given those before."""
     size = local.size
     belief = view(Belief, state, size)
     seen = view(Innovations, innovations, size)
-    transposed = scratch(size.d, padded(size.d + 1))
     rows = scratch(size.s, padded(size.d + 1))
     noise = scratch(size.s)
-    transpose(belief.root, transposed)
     used = 0
     for j in range(size.s):
         if weight[j] > 0:
-            project(seen.H[j], transposed, rows[used])
+            fill(0.0, rows[used])
+            for k in range(size.d):
+                rows[used, k] = seen.spread[k, j]
             rows[used, size.d] = seen.error[j]
             noise[used] = seen.noise[j] / weight[j]
             used += 1
@@ -81,54 +104,75 @@ def _decorrelate(local: Local, weight: Array, floor: Array, rows: Array, noise: 
 
 
 @kernel
-def residual_variance(seen: Innovations, j: int, noise: float, root: Array, used: bool) -> float:
+def residuals(seen: Innovations, before: Array, belief: Belief, out: Array, fitted: Array) -> None:
+    """Find what is left of each innovation after an update from the mean `before`, and Hᵀ P⁺ H."""
+    shift = like(belief.mean)
+    subtract(belief.mean, before, shift)
+    multiply_rows(shift, seen.H, out)
+    subtract(seen.error, out, out[: len(seen.error)])
+    variances_of(seen.H, belief.root, fitted)
+
+
+@kernel
+def residual_variance(noise: float, fitted: float, rounding: float, used: bool) -> float:
     """Return the variance of a reading's residual, after an update that `used` it or did not."""
-    fitted = variance_of(seen.H[j], root)
-    floor = CANCELLATION * noise + seen.rounding[j] / CANCELLATION
+    floor = CANCELLATION * noise + rounding * (1 / CANCELLATION)
     return max(noise - fitted if used else noise + fitted, floor)
 
 
 @large_kernel
-def screen(local: Local, innovations: Array, level: Array, weight: Array, state: Array) -> None:
+def screen(local: Local, innovations: Array, level: Array, weight: Array, state: Array) -> bool:
     """Update with the readings that pass both tests, and set the `weight` of the others to zero.
 
-    Each channel's `level` multiplies its variances in the tests.
+    Each channel's `level` multiplies its variances in the tests. Return whether all have passed.
     """
     size = local.size
     belief = view(Belief, state, size)
     seen = view(Innovations, innovations, size)
-    prior = scratch(length(Belief, size))
-    shift = scratch(size.d)
+    prior = scratch(size.belief)
     limit = local.gate * local.gate
+    offered = 0
     count = 0
     for j in range(size.s):
-        if weight[j] > 0 and seen.error[j] * seen.error[j] > limit * level[j] * seen.variance[j]:
-            weight[j] = 0.0
+        beyond = seen.error[j] * seen.error[j] > limit * level[j] * seen.variance[j]
+        offered += weight[j] > 0
+        weight[j] = 0.0 if beyond else weight[j]
         count += weight[j] > 0
     copy(state, prior)
     while count > 0:
         update(local, innovations, weight, state)
-        subtract(belief.mean, prior, shift)
-        worst = -1
-        highest = limit
-        for j in range(size.s if count > 1 and limit < math.inf else 0):
-            if weight[j] > 0:
-                residual = seen.error[j] - dot(seen.H[j], shift)
-                unweighed = max(level[j] * weight[j], min(level[j], 1.0))  # what weight leaves
-                square = residual * residual / unweighed
-                noise = seen.noise[j] / weight[j]
-                # The residual's variance is at least what this reading alone would leave.
-                if square * (seen.variance[j] + noise) > highest * noise * noise:
-                    score = square / residual_variance(seen, j, noise, belief.root, True)
-                    if score > highest:
-                        worst = j
-                        highest = score
+        if count == 1 or limit == math.inf:
+            break
+        worst = _worst_residual(seen, level, weight, prior, belief, limit)
         if worst < 0:
             break
         weight[worst] = 0.0
         count -= 1
         copy(prior, state[: len(prior)])
     confine(belief, size.x)
+    return count == offered
+
+
+@kernel
+def _worst_residual(
+    seen: Innovations, level: Array, weight: Array, before: Array, belief: Belief, limit: float
+) -> int:
+    """Return the slot whose squared residual, in its deviations, is most beyond `limit`, or −1."""
+    score = like(seen.H[0])
+    fitted = like(score)
+    residuals(seen, before, belief, score, fitted)
+    beyond = 0
+    for j in range(len(weight)):
+        unweighed = max(level[j] * weight[j], min(level[j], 1.0))  # what the weight leaves
+        variance = residual_variance(seen.noise[j] / weight[j], fitted[j], seen.rounding[j], True)
+        score[j] *= score[j] / (unweighed * variance)
+        beyond += (weight[j] > 0) & (score[j] > limit)
+    worst = -1
+    for j in range(len(weight) if beyond else 0):
+        if weight[j] > 0 and score[j] > limit:
+            worst = j
+            limit = score[j]
+    return worst
 
 
 @large_kernel
@@ -143,17 +187,20 @@ def loosen(local: Local, innovations: Array, wanted: Array, narrow: bool, state:
     seen = view(Innovations, innovations, size)
     spread = scratch(size.d)
     added = scratch(size.d)
+    shown = scratch(size.S)
     variances(belief.root, spread)
     fill(0.0, added)
+    fill(0.0, shown)
+    for k in range(size.free):
+        add_squares(spread[k], seen.H[k], shown)
+        read = not narrow
+        for j in range(size.s if narrow else 0):
+            read |= wanted[j] > 0 and seen.H[k, j] != 0
+        added[k] = spread[k] if read else 0.0
     factor = 0.0
     for j in range(size.s):
-        shown = 0.0
-        for k in range(size.free if wanted[j] > 0 else 0):
-            shown += seen.H[j, k] * seen.H[j, k] * spread[k]
-            if seen.H[j, k] != 0 or not narrow:
-                added[k] = spread[k]
-        if shown > 0:
-            factor = max(factor, wanted[j] / shown)
+        if wanted[j] > 0 and shown[j] > 0:
+            factor = max(factor, wanted[j] / shown[j])
     if factor > 0:
         scale(factor, added, added)
         widen(belief, added)

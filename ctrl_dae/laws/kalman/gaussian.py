@@ -15,19 +15,22 @@ import numpy as np
 from ..._checks import Array
 from ...engine.kernels import (
     between,
-    dot,
     kernel,
     large_kernel,
     like,
     multiply_add,
     padded,
     scratch,
+    sum_products,
 )
-from ...engine.linalg import add, add_scaled, copy, fill, scale
+from ...engine.linalg import add, add_scaled, copy, fill, multiply_rows, padded_dot, scale
 from .layout import Belief
 
 #: A fusion weight below this is rounding.
 LEAST_WEIGHT = 1e-9
+#: A matrix is factorised only if its determinant is this share of its diagonal's product, which is
+#: Hadamard's ratio. That bounds its scaled condition number, so that about four digits are lost.
+LEAST_INDEPENDENCE = 1e-4
 #: A square below this is taken for zero, as its reciprocal could overflow.
 TINY = 1e-300
 
@@ -35,19 +38,22 @@ TINY = 1e-300
 @kernel
 def variances(rows: Array, out: Array) -> None:
     """out = the diagonal of rowsᵀ rows"""
-    fill(0.0, out)
-    for r in range(len(rows)):
-        multiply_add(rows[r], rows[r], out, out)
+    sum_products(rows, rows, None, out)
 
 
 @kernel
-def variance_of(h: Array, root: Array) -> float:
-    """hᵀ P h, for an `h` that may stop short of the last entries."""
-    total = 0.0
+def project(root: Array, H: Array, out: Array) -> None:
+    """out = L H. The square of a column L h is hᵀ P h."""
     for r in range(len(root)):
-        part = dot(h, root[r])
-        total += part * part
-    return total
+        multiply_rows(root[r, : r + 1], H, out[r])
+
+
+@kernel
+def variances_of(H: Array, root: Array, out: Array) -> None:
+    """out = hᵀ P h, for each column h"""
+    spread = like(H)
+    project(root, H, spread)
+    variances(spread, out)
 
 
 @kernel
@@ -57,15 +63,6 @@ def transpose(root: Array, out: Array) -> None:
     for j in range(len(root)):
         for k in between(j, len(root)):
             out[j, k] = root[k, j]
-
-
-@kernel
-def project(h: Array, transposed: Array, out: Array) -> None:
-    """out = L h, from Lᵀ. Its square is hᵀ P h."""
-    fill(0.0, out)
-    for k in range(len(h)):
-        if h[k] != 0:
-            add_scaled(h[k], transposed[k], out)
 
 
 @kernel
@@ -85,6 +82,38 @@ def condition(belief: Belief, readings: Array, weights: Array) -> None:
     for j in range(d):
         alpha[j] = eliminate(readings, weights, range(len(readings)), j, 1.0, T[j])
     _solve(belief, T, alpha)
+
+
+@kernel
+def condition_summed(belief: Belief, spread: Array, errors: Array, weights: Array) -> bool:
+    """`condition` on many readings at once: columns L h of `spread`, and their `errors`.
+
+    Their information on a is summed, and factorised by Cholesky's method, which is several times
+    quicker than rotations. But it loses digits where the readings are both sharp and nearly alike.
+    The belief is then left as it is, and the result is False.
+    """
+    d = len(belief.mean)
+    alpha = scratch(d)
+    T = scratch(d, padded(d + 1))
+    weighted = like(weights)
+    fill(0.0, T)
+    for j in range(d):  # T = [I + L H W Hᵀ Lᵀ,  L H W e], from the diagonal on
+        multiply_add(weights, spread[j], None, weighted)
+        alpha[j] = T[j, j] = 1 + padded_dot(weighted, spread[j])
+        for k in range(j + 1, d):
+            T[j, k] = padded_dot(weighted, spread[k])
+        T[j, d] = padded_dot(weighted, errors)
+    independence = 1.0
+    for j in range(d):
+        for k in range(j):
+            add_scaled(-alpha[k] * T[k, j], T[k], T[j])
+        independence *= max(T[j, j], 0.0) / alpha[j]
+        alpha[j] = T[j, j]
+        scale(1 / alpha[j], T[j], T[j])
+    if not independence > LEAST_INDEPENDENCE:
+        return False
+    _solve(belief, T, alpha)
+    return True
 
 
 @kernel

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from ..._checks import Array
-from ...engine.kernels import after, field
+from ...engine.kernels import after, field, length, padded
 
 #: The samples of each channel and input in a message. So many messages in a row may be lost before
 #: a reading is. This fixes the packet's format.
@@ -41,8 +41,10 @@ class Size(NamedTuple):
     s: int  # slots (not the vector s), of which the first w are passed on
     horizon: int  # samples in the log of readings,
     past: int  # and in that of inputs
-    belief: int  # the length of a `Belief`
-    filter: int  # and that of a `Belief` with its `Monitor`
+    # `completed` works out the rest.
+    S: int = 0  # s, rounded up to a `padded` length
+    belief: int = 0  # the length of a `Belief`
+    filter: int = 0  # and that of a `Belief` with its `Monitor`
 
 
 class Belief(NamedTuple):
@@ -139,6 +141,12 @@ class Private(NamedTuple):
     expected: Array = field("r", within=POSITIVE)  # its variance, if z is white
     last_score: Array = field("r")  # the last accepted z
     last_reading: Array = field("r")
+
+
+def completed(size: Size) -> Size:
+    """Return `size` with the dimensions that follow from the others."""
+    size = size._replace(S=padded(size.s), belief=length(Belief, size))
+    return size._replace(filter=length(Monitor, size))
 
 
 #: The fields that a gap of unknown length makes untrue, besides what `root` says of the state.

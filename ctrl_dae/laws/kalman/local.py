@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Array
+from ...engine.kernels import field, kernel, view
+from ...engine.linalg import fill
 from .layout import Size
 
 
@@ -43,6 +45,15 @@ class ChannelTable(NamedTuple):
     sensors: float  # how many the whole network has
 
 
+class Slots(NamedTuple):
+    """The channels of one node side by side, so that it works on many at once."""
+
+    C: Array = field("d", "S")  # a column for each slot; zeros if that is empty
+    D: Array = field("p", "S")
+    noise: Array = field("s")
+    angles: Array = field()  # how many read an angle
+
+
 class Local(NamedTuple):
     """All that one node's filter knows beforehand."""
 
@@ -50,5 +61,23 @@ class Local(NamedTuple):
     model: Model
     channels: ChannelTable
     rows: NDArray[np.int32]  # each slot's row in `channels`, or −1
+    slots: Array  # the `Slots` of those rows
     filters: bool  # whether the node filters the readings of all its slots, or only takes its own
     gate: float  # in standard deviations; infinite for none
+
+
+@kernel
+def fill_slots(local: Local) -> None:
+    """Copy the node's rows of the channel table to its `slots`."""
+    table = local.channels
+    slots = view(Slots, local.slots, local.size)
+    fill(0.0, local.slots)
+    for j in range(local.size.s):
+        row = local.rows[j]
+        if row >= 0:
+            for k in range(local.size.d):
+                slots.C[k, j] = table.C[row, k]
+            for k in range(local.size.p):
+                slots.D[k, j] = table.D[row, k]
+            slots.noise[j] = table.noise[row, 0]
+            slots.angles[0] += table.angle[row]

@@ -133,7 +133,7 @@ class Nonlinear(NamedTuple):
             seen.error[j] -= h.values[i]
             seen.noise[j] += RECURRENCE * h.omitted[i]
             for k in range(estimated):
-                seen.H[j, self.place[k]] += h.jacobian[i, k]
+                seen.H[self.place[k], j] += h.jacobian[i, k]
             for k in range(p):
                 slope = h.jacobian[i, estimated + k]
                 seen.noise[j] += slope * slope * inputs.variance[k]

@@ -16,9 +16,10 @@ import math
 import numpy as np
 
 from ..._checks import Array
-from ...engine.kernels import dot, kernel, large_kernel, scratch, view
-from ...engine.linalg import add_scaled, copy, subtract
-from .correct import loosen, residual_variance, update
+from ...engine.kernels import kernel, large_kernel, like, scratch, view
+from ...engine.linalg import add_scaled, copy
+from .correct import loosen, residual_variance, residuals, update
+from .gaussian import project
 from .innovations import Innovations
 from .layout import Belief, Monitor, Size
 from .local import Local
@@ -99,7 +100,7 @@ def check_parity(local: Local, innovations: Array, tolerance: Array, state: Arra
 def _retract(size: Size, seen: Innovations, j: int, pull: float, belief: Belief) -> None:
     """Move the prediction of slot j back by `pull`, and with it what is correlated with it."""
     for row in range(size.d):  # s −= P h pull / hᵀ P h
-        share = dot(seen.H[j], belief.root[row]) / (seen.variance[j] - seen.noise[j])
+        share = seen.spread[row, j] / (seen.variance[j] - seen.noise[j])
         if abs(share) < math.inf:
             add_scaled(-share * pull, belief.root[row], belief.mean)
 
@@ -121,22 +122,24 @@ def _parity(local: Local, innovations: Array, state: Array, out: Array, leverage
     monitor = view(Monitor, state, size)
     seen = view(Innovations, innovations, size)
     fit = scratch(size.belief)
+    freed = like(innovations)
     weight = scratch(size.s)
     wanted = scratch(size.s)
-    shift = scratch(size.d)
+    left = scratch(size.S)
+    fitted = scratch(size.S)
     belief = view(Belief, fit, size)
     for j in range(size.s):
         absent = np.isnan(seen.error[j])
         weight[j] = 0.0 if absent or monitor.aside[j] else 1 / excess(monitor, j)
         wanted[j] = 0.0 if absent else FREE * excess(monitor, j) * seen.noise[j]
     copy(state, fit)
+    copy(innovations, freed)
     loosen(local, innovations, wanted, False, fit)
-    update(local, innovations, weight, fit)
-    subtract(belief.mean, state, shift)
+    project(belief.root, seen.H, view(Innovations, freed, size).spread)
+    update(local, freed, weight, fit)
+    residuals(seen, state, belief, left, fitted)
     for j in range(size.s):
-        out[j] = seen.error[j]
-        if not np.isnan(out[j]):
-            noise = excess(monitor, j) * seen.noise[j]
-            variance = residual_variance(seen, j, noise, belief.root, weight[j] > 0)
-            out[j] = (out[j] - dot(seen.H[j], shift)) / math.sqrt(variance)
-            leverage[j] = max(1 - variance / noise, 1 / FREE)
+        noise = excess(monitor, j) * seen.noise[j]
+        variance = residual_variance(noise, fitted[j], seen.rounding[j], weight[j] > 0)
+        out[j] = left[j] / math.sqrt(variance)
+        leverage[j] = max(1 - variance / noise, 1 / FREE)

@@ -41,10 +41,9 @@ def enter(value: float, sample: int, j: int, ring: Ring) -> None:
 def recall(ring: Ring, sample: int, j: int) -> float:
     """Return the value of column j at `sample`, or NaN if the ring does not have it."""
     room = len(ring.values)
-    if not max(ring.stamps[j] - room, 0.0) <= sample < ring.stamps[j]:
-        return np.nan
     value = ring.values[sample % room, j]
-    return np.nan if value == 0 else 0.0 if value == ZERO else value
+    held = (sample >= 0) & (sample < ring.stamps[j]) & (sample + room >= ring.stamps[j])
+    return (0.0 if value == ZERO else value) if held & (value != 0) else np.nan
 
 
 @kernel

@@ -26,12 +26,12 @@ from ...engine.kernels import dot, kernel, large_kernel, length, scratch, view
 from ...engine.linalg import copy, fill
 from .correct import update
 from .fusion import HOLDOFF, fuse, is_compatible, supersedes
-from .gating import assimilate
+from .gating import assimilate, assimilate_calmly, is_calm
 from .gaussian import confine, variances, widen
 from .innovations import Innovations, innovate
 from .inputs import Inputs, note_input, recall_inputs, recent_size
 from .layout import GUESS, INFORMED, Belief, Message, Monitor, Private
-from .local import ChannelTable, Local, Model
+from .local import ChannelTable, Local, Model, Slots, fill_slots
 from .predict import predict, start_root
 from .readings import Ring, awaited, enter, extend, extend_matching, recall
 from .rivals import drop_rivals, predict_rivals
@@ -54,7 +54,9 @@ class KalmanKernels(NamedTuple):
         i = position(node)
         y = reading(node)
         own_slot = self.own_slot[i]
-        local = Local(size, self.model, self.channels, self.rows[i], self.filters[i], self.gate)
+        slots = scratch(length(Slots, size))
+        rows = self.rows[i]
+        local = Local(size, self.model, self.channels, rows, slots, self.filters[i], self.gate)
         copy(row, new[: length(Message, size)])
         out = view(Message, new, size)
         own = view(Private, kept(node), size)
@@ -80,9 +82,11 @@ class KalmanKernels(NamedTuple):
         if local.filters or len(y):
             innovations = scratch(length(Innovations, size))
             weight = scratch(size.s)
+            fill_slots(local)
             _correct(local, inputs, now, own_slot, y, kept(node), new, innovations, weight)
             seen = view(Innovations, innovations, size)
-            note_pull(seen, weight, own_slot, len(y), view(Belief, row, size), belief, own)
+            if len(y):
+                note_pull(seen, weight, own_slot, len(y), view(Belief, row, size), belief, own)
         copy(belief.mean, own.posterior)
         if not predict(local, inputs, new) and self.model.nonlinear:
             out.xhat[0] = np.nan  # the model fails at the estimate, which the caller reports
@@ -209,24 +213,51 @@ def _correct(
 @kernel
 def _replay(local: Local, now: int, private: Array, state: Array) -> None:
     """Run the filter from its checkpoint to its prediction for `now`; move the checkpoint on."""
+    own = view(Private, private, local.size)
+    start = now - int(min(own.lag[0], local.size.horizon - 1))
+    settled = max(start, min(_awaited(local, own, now), now))
+    own.lag[0] = now + 1 - settled
+    _filter(local, start, settled, True, private, own.checkpoint)
+    copy(own.checkpoint, state)
+    if not _filter_calmly(local, settled, now, own, state):
+        copy(own.checkpoint, state)
+        _filter(local, settled, now, False, private, state)
+
+
+@large_kernel
+def _filter(
+    local: Local, start: int, stop: int, complete: bool, private: Array, state: Array
+) -> None:
+    """Run the filter `state` over the logged samples from `start` to `stop`."""
     size = local.size
     own = view(Private, private, size)
     readings = scratch(size.s)
     weight = scratch(size.s)
     innovations = scratch(length(Innovations, size))
     inputs = view(Inputs, scratch(length(Inputs, size)), size)
-    start = now - int(min(own.lag[0], size.horizon - 1))
-    settled = max(start, min(_awaited(local, own, now), now))
-    copy(own.checkpoint, state)
-    for t in range(start, now):
+    for t in range(start, stop):
         recall_inputs(local, own, t, inputs)
         _recall_readings(local, own, t, readings)
-        assimilate(local, readings, inputs, t, t < settled, state, innovations, weight)
+        assimilate(local, readings, inputs, t, complete, state, innovations, weight)
         predict(local, inputs, state)
         predict_rivals(local, inputs, view(Monitor, state, size))
-        if t + 1 == settled:
-            copy(state, own.checkpoint)
-    own.lag[0] = now + 1 - settled
+
+
+@kernel
+def _filter_calmly(local: Local, start: int, stop: int, own: Private, state: Array) -> bool:
+    """`_filter` without the monitor, which is quicker. Give up at the first doubtful reading."""
+    size = local.size
+    readings = scratch(size.s)
+    inputs = view(Inputs, scratch(length(Inputs, size)), size)
+    if not is_calm(local, state):
+        return False
+    for t in range(start, stop):
+        recall_inputs(local, own, t, inputs)
+        _recall_readings(local, own, t, readings)
+        if not assimilate_calmly(local, readings, inputs, state):
+            return False
+        predict(local, inputs, state)
+    return True
 
 
 @kernel
@@ -247,7 +278,8 @@ def _awaited(local: Local, own: Private, now: int) -> int:
 def _recall_readings(local: Local, own: Private, sample: int, out: Array) -> None:
     """An empty slot has no reading, whatever a damaged log holds: it would index the row −1."""
     for j in range(len(out)):
-        out[j] = recall(Ring(own.logged, own.readings), sample, j) if local.rows[j] >= 0 else np.nan
+        value = recall(Ring(own.logged, own.readings), sample, j)
+        out[j] = value if local.rows[j] >= 0 else np.nan
 
 
 @kernel

@@ -21,8 +21,8 @@ import math
 import numpy as np
 
 from ..._checks import Array
-from ...engine.kernels import dot, kernel
-from .gaussian import variance_of
+from ...engine.kernels import kernel, like
+from .correct import residuals
 from .innovations import Innovations
 from .layout import Belief, Monitor, Private
 
@@ -92,13 +92,15 @@ def note_pull(
     """Note which way all other readings and messages have just moved each own channel's estimate.
 
     That is the whole correction from `before` to `belief`, less the channel's own part, whose gain
-    is H P⁺ Hᵀ / R. A pull is kept over missing and rejected readings, so that each is used just
+    is hᵀ P⁺ h / R. A pull is kept over missing and rejected readings, so that each is used just
     once, with the next accepted one. A sensor that reads only now and then is thus checked too.
     """
+    left = like(seen.H[0])
+    fitted = like(left)
+    residuals(seen, before.mean, belief, left, fitted)
     for i in range(count):
         j = own_slot + i
         if weight[j] > 0 and not np.isnan(seen.error[j]):
-            gain = variance_of(seen.H[j], belief.root) * weight[j] / seen.noise[j]
-            own_part = gain * seen.error[j]
-            pull = dot(seen.H[j], belief.mean) - dot(seen.H[j], before.mean) - own_part
+            own_part = fitted[j] * weight[j] / seen.noise[j] * seen.error[j]
+            pull = seen.error[j] - left[j] - own_part
             own.pull[i] = math.copysign(1.0, pull) if abs(pull) > CHECKED * abs(own_part) else 0.0

@@ -1,6 +1,6 @@
 """The primitives of the kernels' language, as LLVM instructions. `language` has them as Python."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -8,7 +8,18 @@ from numba import extending, float64, intp
 from numba.core import cgutils, types
 
 from .. import fields
-from ..language import LANES, between, each, flat, like, matrix, multiply_add, scratch, unpin
+from ..language import (
+    LANES,
+    between,
+    each,
+    flat,
+    like,
+    matrix,
+    multiply_add,
+    scratch,
+    sum_products,
+    unpin,
+)
 from .functions import overload
 
 overload(each, lambda stop: lambda stop: range(stop))
@@ -54,6 +65,9 @@ class _Code:
     def parts(self, array: Value) -> Any:
         return self.context.make_array(array[0])(self.context, self.builder, array[1])
 
+    def shape(self, array: Value) -> list[Any]:
+        return cgutils.unpack_tuple(self.builder, self.parts(array).shape)
+
     def product(self, shape: list[Any]) -> Any:
         return self.builder.mul(shape[0], self.product(shape[1:])) if shape else self.constant(1)
 
@@ -87,6 +101,21 @@ class _Code:
         for lane in range(lanes):
             repeated = self.builder.insert_element(repeated, number, self.constant(lane))
         return repeated
+
+    def count(self, stop: Any, start: Any, step: int) -> Iterator[Any]:
+        """Emit a loop, whose body is what the caller emits for the one index that this yields."""
+        with cgutils.for_range_slice(self.builder, start, stop, self.constant(step)) as (k, _):
+            yield k
+            body = self.builder.block
+        body.terminator.set_metadata("llvm.loop", self.left_alone())
+
+    def chunks(self, vector: Value) -> Iterator[tuple[Any, int]]:
+        """Emit loops over a vector, `LANES` entries at a time and then singly."""
+        size = self.shape(vector)[0]
+        whole = self.builder.and_(size, self.constant(-LANES))
+        for lanes, first, stop in ((LANES, self.constant(0), whole), (1, whole, size)):
+            for k in self.count(stop, first, lanes):
+                yield k, lanes
 
     def left_alone(self) -> Any:
         """Return the mark of a loop that is too short to gain by being vectorised or split."""
@@ -139,6 +168,11 @@ def _multiply_add_type(a: Any, b: Any, c: Any, out: Any) -> Any:
     return types.none if all(_contiguous(array, array.ndim == 1) for array in arrays) else None
 
 
+def _sum_products_type(a: Any, M: Any, c: Any, out: Any) -> Any:
+    matrices = _contiguous(a, a.ndim <= 2) and _contiguous(M, M.ndim == 2)
+    return _multiply_add_type(None, None, c, out) if matrices else None
+
+
 def _view_type(declaration: Any, vector: Any, size: Any) -> Any:
     kinds = [
         _floats(len(spec.shape)) for spec in declaration.instance_class._field_defaults.values()
@@ -153,13 +187,12 @@ def _scratch(code: _Code, *shape: Value) -> Any:
 
 @_primitive(like, lambda array: _floats(array.ndim))
 def _like(code: _Code, array: Value) -> Any:
-    return code.on_stack(cgutils.unpack_tuple(code.builder, code.parts(array).shape))
+    return code.on_stack(code.shape(array))
 
 
 @_primitive(flat, lambda array: _contiguous(array, _floats(1)))
 def _flat(code: _Code, array: Value) -> Any:
-    whole = code.parts(array)
-    return code.array(whole.data, [code.product(cgutils.unpack_tuple(code.builder, whole.shape))])
+    return code.array(code.parts(array).data, [code.product(code.shape(array))])
 
 
 @_primitive(matrix, lambda vector, start, rows, columns: _contiguous(vector, _floats(2)))
@@ -170,16 +203,31 @@ def _matrix(code: _Code, vector: Value, start: Value, *shape: Value) -> Any:
 @_primitive(multiply_add, _multiply_add_type)
 def _multiply_add(code: _Code, a: Value, b: Value, c: Value, out: Value) -> Any:
     builder = code.builder
-    size = cgutils.unpack_tuple(code.builder, code.parts(out).shape)[0]
-    whole = builder.and_(size, code.constant(-LANES))
-    for lanes, first, stop in ((LANES, code.constant(0), whole), (1, whole, size)):
-        with cgutils.for_range_slice(builder, first, stop, code.constant(lanes)) as (k, _):
-            result = builder.fmul(code.entries(a, k, lanes), code.entries(b, k, lanes))
-            if c[0] != types.none:
-                result = builder.fadd(result, code.entries(c, k, lanes))
-            builder.store(result, code.address(out, k, lanes), align=8)
-            body = builder.block
-        body.terminator.set_metadata("llvm.loop", code.left_alone())
+    for k, lanes in code.chunks(out):
+        result = builder.fmul(code.entries(a, k, lanes), code.entries(b, k, lanes))
+        if c[0] != types.none:
+            result = builder.fadd(result, code.entries(c, k, lanes))
+        builder.store(result, code.address(out, k, lanes), align=8)
+    return code.context.get_dummy_value()
+
+
+@_primitive(sum_products, _sum_products_type)
+def _sum_products(code: _Code, a: Value, M: Value, c: Value, out: Value) -> Any:
+    builder = code.builder
+
+    def row(array: Value, r: Any, k: Any, lanes: int) -> Any:
+        if array[0].ndim == 1:
+            number = builder.load(code.at(array, r, code.constant(1)))
+            return code.entries((float64, number), k, lanes)
+        return code.entries(array, builder.add(builder.mul(r, code.shape(array)[1]), k), lanes)
+
+    start = (intp, code.constant(0)) if c[0] == types.none else c
+    for k, lanes in code.chunks(out):
+        total = cgutils.alloca_once_value(builder, code.entries(start, k, lanes))
+        for r in code.count(code.shape(a)[0], code.constant(0), 1):
+            product = builder.fmul(row(a, r, k, lanes), row(M, r, k, lanes))
+            builder.store(builder.fadd(builder.load(total), product), total)
+        builder.store(builder.load(total), code.address(out, k, lanes), align=8)
     return code.context.get_dummy_value()
 
 
