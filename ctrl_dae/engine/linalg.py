@@ -61,11 +61,7 @@ def add_scaled(factor: float, a: Array, out: Array) -> None:
 @kernel
 def subtract(a: Array, b: Array, out: Array) -> None:
     """out = a − b"""
-    x = flat(a)
-    y = flat(b)
-    z = flat(out)
-    for k in each(len(z)):
-        z[k] = x[k] - y[k]
+    multiply_add(-1.0, flat(b), flat(a), flat(out))
 
 
 @kernel

@@ -31,6 +31,7 @@ step         fuse, filter the logged readings, correct, predict
 gaussian     a belief in square-root form: conditioning, and covariance intersection
 fusion       which of two beliefs counts where they disagree
 readings     the log of readings that are passed on
+replay       the filter that runs over that log
 inputs       inputs that are late or missing
 dynamics     a linear model as a polynomial in its coefficients
 nonlinear    a nonlinear model, and its outputs, linearised about a belief

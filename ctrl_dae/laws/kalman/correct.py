@@ -11,6 +11,8 @@ The folder's `__init__` defines the terms and letters.
 
 import math
 
+import numpy as np
+
 from ..._checks import Array
 from ...engine.kernels import between, kernel, large_kernel, like, padded, scratch, view
 from ...engine.linalg import add_scaled, add_squares, copy, fill, multiply_rows, scale, subtract
@@ -104,13 +106,12 @@ def _decorrelate(local: Local, weight: Array, floor: Array, rows: Array, noise: 
 
 
 @kernel
-def residuals(seen: Innovations, before: Array, belief: Belief, out: Array, fitted: Array) -> None:
-    """Find what is left of each innovation after an update from the mean `before`, and Hᵀ P⁺ H."""
+def residuals(seen: Innovations, before: Array, belief: Belief, out: Array) -> None:
+    """Find what is left of each innovation after an update from the mean `before`."""
     shift = like(belief.mean)
     subtract(belief.mean, before, shift)
     multiply_rows(shift, seen.H, out)
     subtract(seen.error, out, out[: len(seen.error)])
-    variances_of(seen.H, belief.root, fitted)
 
 
 @kernel
@@ -124,7 +125,8 @@ def residual_variance(noise: float, fitted: float, rounding: float, used: bool) 
 def screen(local: Local, innovations: Array, level: Array, weight: Array, state: Array) -> bool:
     """Update with the readings that pass both tests, and set the `weight` of the others to zero.
 
-    Each channel's `level` multiplies its variances in the tests. Return whether all have passed.
+    Each channel's `level` multiplies its variances in the tests. Return whether all that were
+    present and had a weight have passed.
     """
     size = local.size
     belief = view(Belief, state, size)
@@ -134,9 +136,9 @@ def screen(local: Local, innovations: Array, level: Array, weight: Array, state:
     offered = 0
     count = 0
     for j in range(size.s):
-        beyond = seen.error[j] * seen.error[j] > limit * level[j] * seen.variance[j]
-        offered += weight[j] > 0
-        weight[j] = 0.0 if beyond else weight[j]
+        fits = seen.error[j] * seen.error[j] <= limit * level[j] * seen.variance[j]
+        offered += (weight[j] > 0) & ~np.isnan(seen.error[j])
+        weight[j] = weight[j] if fits else 0.0
         count += weight[j] > 0
     copy(state, prior)
     while count > 0:
@@ -158,20 +160,25 @@ def _worst_residual(
     seen: Innovations, level: Array, weight: Array, before: Array, belief: Belief, limit: float
 ) -> int:
     """Return the slot whose squared residual, in its deviations, is most beyond `limit`, or −1."""
-    score = like(seen.H[0])
-    fitted = like(score)
-    residuals(seen, before, belief, score, fitted)
-    beyond = 0
+    square = like(seen.H[0])
+    fitted = like(square)
+    residuals(seen, before, belief, square)
+    suspects = 0
     for j in range(len(weight)):
-        unweighed = max(level[j] * weight[j], min(level[j], 1.0))  # what the weight leaves
-        variance = residual_variance(seen.noise[j] / weight[j], fitted[j], seen.rounding[j], True)
-        score[j] *= score[j] / (unweighed * variance)
-        beyond += (weight[j] > 0) & (score[j] > limit)
+        square[j] *= square[j] / max(level[j] * weight[j], min(level[j], 1.0))  # what weight leaves
+        noise = seen.noise[j] / weight[j]
+        # The residual's variance is at least what this reading alone would leave.
+        suspects += square[j] * (seen.variance[j] + noise) > limit * noise * noise
+    if not suspects:
+        return -1
+    variances_of(seen.H, belief.root, fitted)
     worst = -1
-    for j in range(len(weight) if beyond else 0):
-        if weight[j] > 0 and score[j] > limit:
+    for j in range(len(weight)):
+        noise = seen.noise[j] / weight[j]
+        score = square[j] / residual_variance(noise, fitted[j], seen.rounding[j], True)
+        if weight[j] > 0 and score > limit:
             worst = j
-            limit = score[j]
+            limit = score
     return worst
 
 

@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from ..._checks import Array
-from ...engine.kernels import kernel, large_kernel, length, scratch, view
+from ...engine.kernels import kernel, large_kernel, scratch, view
 from ...engine.linalg import copy, fill
 from .correct import loosen, screen
 from .fusion import epoch_of
@@ -24,7 +24,7 @@ from .innovations import Innovations, innovate
 from .inputs import Inputs
 from .layout import GUESS, INFORMED, Belief, Monitor
 from .local import Local
-from .monitor import allow_change, excess, is_doubtful, track_noise, weigh
+from .monitor import allow_change, is_doubtful, track_noise, weigh
 from .parity import check_parity
 from .rivals import Sample, contest, drop_rivals, has_rivals
 
@@ -69,7 +69,7 @@ def assimilate(
         if _widen_guess(local, innovations, state):
             innovate(local, y, inputs, state, innovations)
     gated = local.gate < math.inf
-    guarded = _guarded(local, monitor)
+    guarded = guarding(local, monitor)
     watchful = guarded.gate < math.inf
     monitor.trial[0] = max(monitor.trial[0] - 1, 0.0)
 
@@ -78,7 +78,7 @@ def assimilate(
         track_noise(guarded, y, seen, monitor, tolerance)
     if gated and complete and check_parity(local, innovations, tolerance, state):
         innovate(local, y, inputs, state, innovations)
-    weigh(seen, monitor, gated, weight)
+    weigh(monitor, gated, weight)
     copy(state, prior)
     copy(weight, doubt)
     screen(local, innovations, tolerance, weight, state)
@@ -88,9 +88,10 @@ def assimilate(
 
     doubted = False
     for j in range(size.s):
-        if not np.isnan(seen.error[j]):
+        present = not np.isnan(seen.error[j])
+        if present:
             monitor.used[j] = weight[j] > 0
-        if doubt[j] > 0 and not is_doubtful(guarded, seen, monitor, j, y[j]):
+        if not (present and doubt[j] > 0 and is_doubtful(guarded, seen, monitor, j, y[j])):
             doubt[j] = 0.0
         doubted |= doubt[j] > 0
     if gated and complete and allow_change(size, prior, belief, monitor):
@@ -109,32 +110,7 @@ def assimilate(
 
 
 @kernel
-def is_calm(local: Local, state: Array) -> bool:
-    """Say whether the filter `state` has tested its prior, and doubts no reading."""
-    tested = view(Belief, state, local.size).epoch[0] != GUESS
-    return tested and not has_rivals(local, view(Monitor, state, local.size))
-
-
-@large_kernel
-def assimilate_calmly(local: Local, y: Array, inputs: Inputs, state: Array) -> bool:
-    """Correct a calm filter, and leave its monitor as it is. Return False if a reading is doubtful.
-
-    The belief is then of no use, and the sample needs `assimilate`.
-    """
-    size = local.size
-    monitor = view(Monitor, state, size)
-    innovations = scratch(length(Innovations, size))
-    level = scratch(size.s)
-    weight = scratch(size.s)
-    innovate(local, y, inputs, state, innovations)
-    weigh(view(Innovations, innovations, size), monitor, local.gate < math.inf, weight)
-    for j in range(size.s):
-        level[j] = excess(monitor, j)
-    return screen(_guarded(local, monitor), innovations, level, weight, state)
-
-
-@kernel
-def _guarded(local: Local, monitor: Monitor) -> Local:
+def guarding(local: Local, monitor: Monitor) -> Local:
     """Return `local` with the gate beyond which a reading is evidence of a jump."""
     gate = PRIOR_GATE if local.gate == math.inf and monitor.trial[0] > 0 else local.gate
     size, model, channels, rows, slots, filters, _ = local

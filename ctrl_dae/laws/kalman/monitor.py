@@ -106,7 +106,7 @@ def track_noise(
 
 
 @kernel
-def weigh(seen: Innovations, monitor: Monitor, adaptive: bool, weight: Array) -> None:
+def weigh(monitor: Monitor, adaptive: bool, weight: Array) -> None:
     """Find each channel's weight. Its level counts once it rests on enough readings."""
     common = math.inf
     for j in range(len(weight)):
@@ -114,9 +114,8 @@ def weigh(seen: Innovations, monitor: Monitor, adaptive: bool, weight: Array) ->
             common = min(common, max(monitor.level[j], 1.0))
     for j in range(len(weight)):
         noisy = monitor.depth[j] == LEVEL_MEMORY and monitor.level[j] > NOISY * common
-        weight[j] = common / monitor.level[j] if noisy and adaptive else 1.0
-        if np.isnan(seen.error[j]) or monitor.aside[j]:
-            weight[j] = 0.0
+        share = common / monitor.level[j] if noisy and adaptive else 1.0
+        weight[j] = 0.0 if monitor.aside[j] else share
 
 
 @kernel

@@ -19,7 +19,7 @@ from ..._checks import Array
 from ...engine.kernels import kernel, large_kernel, like, scratch, view
 from ...engine.linalg import add_scaled, copy
 from .correct import loosen, residual_variance, residuals, update
-from .gaussian import project
+from .gaussian import project, variances_of
 from .innovations import Innovations
 from .layout import Belief, Monitor, Size
 from .local import Local
@@ -137,7 +137,8 @@ def _parity(local: Local, innovations: Array, state: Array, out: Array, leverage
     loosen(local, innovations, wanted, False, fit)
     project(belief.root, seen.H, view(Innovations, freed, size).spread)
     update(local, freed, weight, fit)
-    residuals(seen, state, belief, left, fitted)
+    residuals(seen, state, belief, left)
+    variances_of(seen.H, belief.root, fitted)
     for j in range(size.s):
         noise = excess(monitor, j) * seen.noise[j]
         variance = residual_variance(noise, fitted[j], seen.rounding[j], weight[j] > 0)

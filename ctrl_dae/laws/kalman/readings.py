@@ -61,14 +61,12 @@ def extend(source: Ring, i: int, j: int, ring: Ring) -> None:
 @kernel
 def extend_matching(source: Ring, theirs: Array, own: Array, ring: Ring) -> None:
     """`extend` the columns with the same number in two lists, which ascend and end in zeros."""
-    i = 0
     j = 0
-    while i < len(theirs) and j < len(own) and theirs[i] > 0 and own[j] > 0:
-        if theirs[i] == own[j]:
+    for i in range(len(theirs)):
+        while j + 1 < len(own) and 0 < own[j] < theirs[i]:
+            j += 1
+        if own[j] == theirs[i] > 0:
             extend(source, i, j, ring)
-        behind = theirs[i] <= own[j]
-        j += theirs[i] >= own[j]
-        i += behind
 
 
 @kernel

@@ -7,9 +7,7 @@
 A late message is first predicted up to the present.
 
 A node that holds the channels of several sensors also runs a filter of its own over their logged
-readings, apart from fusion. Those readings come late by different amounts. So the node keeps that
-filter's *checkpoint* before the first sample of which a reading or an input is still awaited, and
-runs it from there to the present at every step. The result is fused as one more belief.
+readings, apart from fusion; see `replay`. The result is fused as one more belief.
 
 The folder's `__init__` defines the terms and letters.
 """
@@ -26,14 +24,15 @@ from ...engine.kernels import dot, kernel, large_kernel, length, scratch, view
 from ...engine.linalg import copy, fill
 from .correct import update
 from .fusion import HOLDOFF, fuse, is_compatible, supersedes
-from .gating import assimilate, assimilate_calmly, is_calm
+from .gating import assimilate
 from .gaussian import confine, variances, widen
 from .innovations import Innovations, innovate
 from .inputs import Inputs, note_input, recall_inputs, recent_size
 from .layout import GUESS, INFORMED, Belief, Message, Monitor, Private
 from .local import ChannelTable, Local, Model, Slots, fill_slots
 from .predict import predict, start_root
-from .readings import Ring, awaited, enter, extend, extend_matching, recall
+from .readings import Ring, enter, extend, extend_matching
+from .replay import first_awaited, recall_readings, replay
 from .rivals import drop_rivals, predict_rivals
 from .tally import note_pull, tally
 
@@ -186,13 +185,13 @@ def _correct(
     if own.lag[0] == 0:
         copy(new, own.checkpoint[: size.belief])
     if local.filters:
-        _replay(local, now, private, state)
-    complete = own.lag[0] == 0 or (own.lag[0] == 1 and _awaited(local, own, now) > now)
-
-    _recall_readings(local, own, now, readings)
-    assimilate(local, readings, inputs, now, complete, state, innovations, weight)
+        replay(local, now, private, state)
     monitor = view(Monitor, state, size)
-    tally(view(Innovations, innovations, size), weight, monitor, own_slot, y, own)
+    if len(y):  # no other reading of this sample can have come
+        complete = own.lag[0] == 0 or (own.lag[0] == 1 and first_awaited(local, own, now) > now)
+        recall_readings(local, own, now, readings)
+        assimilate(local, readings, inputs, now, complete, state, innovations, weight)
+        tally(view(Innovations, innovations, size), weight, monitor, own_slot, y, own)
     if not local.filters:
         predict_rivals(local, inputs, monitor)
 
@@ -208,78 +207,6 @@ def _correct(
         fuse(local, new, state)
         return
     copy(state, new[: size.belief])
-
-
-@kernel
-def _replay(local: Local, now: int, private: Array, state: Array) -> None:
-    """Run the filter from its checkpoint to its prediction for `now`; move the checkpoint on."""
-    own = view(Private, private, local.size)
-    start = now - int(min(own.lag[0], local.size.horizon - 1))
-    settled = max(start, min(_awaited(local, own, now), now))
-    own.lag[0] = now + 1 - settled
-    _filter(local, start, settled, True, private, own.checkpoint)
-    copy(own.checkpoint, state)
-    if not _filter_calmly(local, settled, now, own, state):
-        copy(own.checkpoint, state)
-        _filter(local, settled, now, False, private, state)
-
-
-@large_kernel
-def _filter(
-    local: Local, start: int, stop: int, complete: bool, private: Array, state: Array
-) -> None:
-    """Run the filter `state` over the logged samples from `start` to `stop`."""
-    size = local.size
-    own = view(Private, private, size)
-    readings = scratch(size.s)
-    weight = scratch(size.s)
-    innovations = scratch(length(Innovations, size))
-    inputs = view(Inputs, scratch(length(Inputs, size)), size)
-    for t in range(start, stop):
-        recall_inputs(local, own, t, inputs)
-        _recall_readings(local, own, t, readings)
-        assimilate(local, readings, inputs, t, complete, state, innovations, weight)
-        predict(local, inputs, state)
-        predict_rivals(local, inputs, view(Monitor, state, size))
-
-
-@kernel
-def _filter_calmly(local: Local, start: int, stop: int, own: Private, state: Array) -> bool:
-    """`_filter` without the monitor, which is quicker. Give up at the first doubtful reading."""
-    size = local.size
-    readings = scratch(size.s)
-    inputs = view(Inputs, scratch(length(Inputs, size)), size)
-    if not is_calm(local, state):
-        return False
-    for t in range(start, stop):
-        recall_inputs(local, own, t, inputs)
-        _recall_readings(local, own, t, readings)
-        if not assimilate_calmly(local, readings, inputs, state):
-            return False
-        predict(local, inputs, state)
-    return True
-
-
-@kernel
-def _awaited(local: Local, own: Private, now: int) -> int:
-    """Return the first sample of which a reading or an input is still to come."""
-    began = now - int(own.history[0])
-    oldest = now + 1 - local.size.horizon
-    first = now + 1
-    for j in range(local.size.s):
-        if local.rows[j] >= 0:
-            first = awaited(Ring(own.logged, own.readings), j, began, oldest, first)
-    for j in range(local.size.p):
-        first = awaited(Ring(own.inputs_logged, own.inputs), j, began, oldest, first)
-    return first
-
-
-@kernel
-def _recall_readings(local: Local, own: Private, sample: int, out: Array) -> None:
-    """An empty slot has no reading, whatever a damaged log holds: it would index the row −1."""
-    for j in range(len(out)):
-        value = recall(Ring(own.logged, own.readings), sample, j)
-        out[j] = value if local.rows[j] >= 0 else np.nan
 
 
 @kernel

@@ -23,6 +23,7 @@ import numpy as np
 from ..._checks import Array
 from ...engine.kernels import kernel, like
 from .correct import residuals
+from .gaussian import variances_of
 from .innovations import Innovations
 from .layout import Belief, Monitor, Private
 
@@ -97,7 +98,8 @@ def note_pull(
     """
     left = like(seen.H[0])
     fitted = like(left)
-    residuals(seen, before.mean, belief, left, fitted)
+    residuals(seen, before.mean, belief, left)
+    variances_of(seen.H, belief.root, fitted)
     for i in range(count):
         j = own_slot + i
         if weight[j] > 0 and not np.isnan(seen.error[j]):

@@ -55,6 +55,9 @@ class _Code:
         self.context = context
         self.builder = builder
         self.result = signature.return_type
+        # Otherwise short loops become calls of memset and memcpy, which take longer than they do.
+        # llvmlite's own `add` does not know this attribute.
+        set.add(builder.function.attributes, '"no-builtins"')
 
     def constant(self, number: int) -> Any:
         return self.context.get_constant(intp, number)
