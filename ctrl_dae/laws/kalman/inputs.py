@@ -1,14 +1,15 @@
 """Stand in for an input that has not come, and allow for the error.
 
-Let δ and ε be the RMS of its recent first and second differences, and let low and high bound its
-recent values. After i samples, the two classical holds are taken to be off by
+Let ε_q be the RMS of its recent qth differences, and let low and high bound its recent values. The
+hold of order q − 1 continues the polynomial through the last q values, by Newton's formula in
+backward differences. After i samples it is taken to be off by the first term that it omits:
 
-    zero order, the last value:      σ_i = min(i δ, (high − low) / √2),
-    first order, the last slope:     σ_i = ε i (i + 1) / 2.
+    σ_i = ε_q C(i + q − 1, q),   and for the last value (q = 1) by at most (high − low) / √2.
 
-These are exact for a ramp, a square wave and a parabola. The hold with the smaller σ_i is used, so
-steps and noise are held and a smooth input is extrapolated. Such errors keep their sign, so their
-effects add up as S_i = σ_1 + … + σ_i. The process noise therefore gains S_i² − S_(i−1)², not σ_i².
+That is exact for a polynomial of degree q, and for a square wave. The hold with the least σ_i is
+used, so steps and noise are held, and the smoother an input, the higher its order. Such errors keep
+their sign, so their effects add up as S_i = σ_1 + … + σ_i. The process noise therefore gains
+S_i² − S_(i−1)², not σ_i².
 
 The folder's `__init__` defines the terms and letters.
 """
@@ -19,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Array
-from ...engine.kernels import field, kernel, view
-from .layout import Private, Size
+from ...engine.kernels import field, kernel, scratch, view
+from .layout import ORDERS, Private, Size
 from .local import Local
 from .readings import Ring, recall
 
@@ -34,10 +35,9 @@ class Variation(NamedTuple):
 
     last: Array = field()
     known: Array = field()  # 1 once there is a last value
-    changes: Array = field(2)  # their number
-    squares: Array = field(2)  # the sum of their squares
-    bends: Array = field(2)  # the same two for second differences, which span no missing value
-    bend_squares: Array = field(2)
+    # For the first differences, then the second, and so on. Only the first may span a gap.
+    counts: Array = field(ORDERS, 2)
+    squares: Array = field(ORDERS, 2)  # their sum
     low: Array = field(2)
     high: Array = field(2)
 
@@ -56,37 +56,48 @@ def note_input(size: Size, own: Private, j: int, since: int) -> None:
     """Add to the variation of input j the values that have been logged from the sample `since`."""
     ring = Ring(own.inputs_logged, own.inputs)
     past = view(Variation, own.variation[j], size)
+    differences = scratch(1 + ORDERS)
     stop = int(ring.stamps[j])
     for t in range(max(since, stop - size.past), stop):
-        value = recall(ring, t, j)
+        _differences(ring, t, j, differences)
+        value = differences[0]
         if np.isnan(value):
             continue
-        change = value - past.last[0]
-        bend = _second_difference(ring, t, j)
-        if not np.isnan(bend):
-            past.bends[0] += 1
-            past.bend_squares[0] += bend * bend
         if past.known[0]:
-            past.changes[0] += 1
-            past.squares[0] += change * change
+            differences[1] = value - past.last[0]
         else:
             past.low[0] = past.low[1] = past.high[0] = past.high[1] = value
+        for q in range(ORDERS):
+            if not np.isnan(differences[1 + q]):
+                past.counts[q, 0] += 1
+                past.squares[q, 0] += differences[1 + q] * differences[1 + q]
         past.low[0] = min(past.low[0], value)
         past.high[0] = max(past.high[0], value)
         past.last[0] = value
         past.known[0] = 1.0
-        if past.changes[0] >= BLOCK:
-            _next_block(past.changes, 0.0)
-            _next_block(past.squares, 0.0)
-            _next_block(past.bends, 0.0)
-            _next_block(past.bend_squares, 0.0)
+        if past.counts[0, 0] >= BLOCK:
             _next_block(past.low, value)
             _next_block(past.high, value)
+            for q in range(ORDERS):
+                _next_block(past.counts[q], 0.0)
+                _next_block(past.squares[q], 0.0)
 
 
 @kernel
-def _second_difference(ring: Ring, t: int, j: int) -> float:
-    return recall(ring, t, j) - 2 * recall(ring, t - 1, j) + recall(ring, t - 2, j)
+def _differences(ring: Ring, t: int, j: int, out: Array) -> None:
+    """Find input j at the sample t, and its backward differences, which are NaN over a gap."""
+    for q in range(1 + ORDERS):
+        out[q] = recall(ring, t - q, j)
+    for q in range(ORDERS):
+        for k in range(ORDERS, q, -1):
+            out[k] = out[k - 1] - out[k]
+
+
+@kernel
+def _typical(past: Variation, q: int) -> float:
+    """Return ε_q, of which there must be a value."""
+    count = past.counts[q - 1, 0] + past.counts[q - 1, 1]
+    return math.sqrt((past.squares[q - 1, 0] + past.squares[q - 1, 1]) / count)
 
 
 @kernel
@@ -131,11 +142,11 @@ def _allow(past: Variation, unheard: float, age: float, j: int, out: Inputs) -> 
 
     Until it has two values, the error is the larger of its one value and `unheard`.
     """
-    changes = past.changes[0] + past.changes[1]
+    changes = past.counts[0, 0] + past.counts[0, 1]
     step = max(unheard, abs(past.last[0]))
     most = step
     if changes > 0:
-        step = math.sqrt((past.squares[0] + past.squares[1]) / changes)
+        step = _typical(past, 1)
         span = max(past.high[0], past.high[1]) - min(past.low[0], past.low[1])
         most = span / math.sqrt(2) * max(age / changes, 1.0)  # a short record shows part of it
     deviation = min(age * step, most)
@@ -146,22 +157,26 @@ def _allow(past: Variation, unheard: float, age: float, j: int, out: Inputs) -> 
 
 @kernel
 def _extrapolate(ring: Ring, last: int, past: Variation, age: float, j: int, out: Inputs) -> None:
-    """Follow the slope at the sample `last`, if that beats the hold in `out`.
+    """Take the best hold of a higher order from the sample `last`, if it beats the one in `out`.
 
-    It is followed for no longer than the input has been watched. A last second difference above ε
+    None is followed for longer than its differences have been watched. A last difference above ε
     takes its place, so that a step is never taken for a slope.
     """
-    bends = past.bends[0] + past.bends[1]
-    bend = _second_difference(ring, last, j)
-    if np.isnan(bend) or not age < bends:
-        return
-    bend = max(abs(bend), math.sqrt((past.bend_squares[0] + past.bend_squares[1]) / bends))
-    deviation = bend * age * (age + 1) / 2
-    if deviation * deviation < out.variance[j]:
-        before = deviation * (age - 1) / 3
-        out.value[j] += age * (out.value[j] - recall(ring, last - 1, j))
-        out.variance[j] = deviation * deviation
-        out.effect[j] = deviation * (deviation + 2 * before)
+    differences = scratch(1 + ORDERS)
+    _differences(ring, last, j, differences)
+    value = differences[0]
+    binomial = age
+    for q in range(2, 1 + ORDERS):
+        if np.isnan(differences[q]) or not age < past.counts[q - 1, 0] + past.counts[q - 1, 1]:
+            return
+        value += binomial * differences[q - 1]
+        binomial *= (age + q - 1) / q
+        deviation = binomial * max(abs(differences[q]), _typical(past, q))
+        if deviation * deviation < out.variance[j]:
+            before = deviation * (age - 1) / (q + 1)
+            out.value[j] = value
+            out.variance[j] = deviation * deviation
+            out.effect[j] = deviation * (deviation + 2 * before)
 
 
 @kernel

@@ -17,6 +17,9 @@ from ...engine.kernels import after, field, length, padded
 RECENT = 8
 #: The hypotheses of a jump that a filter follows.
 RIVALS = 2
+#: The differences of an input that are watched. Beyond these, rounding outgrows what a smooth input
+#: has left, even in double precision.
+ORDERS = 8
 
 POSITIVE = (0, math.inf)
 FLAG = (0, 1)
@@ -117,7 +120,7 @@ class Private(NamedTuple):
     holdoff: Array = field(within=WHOLE)  # samples for which earlier epochs are still ignored
     inputs_logged: Array = field("p", within=WHOLE)  # a `Ring`, with the next
     inputs: Array = field("past", "p")
-    variation: Array = field("p", 14)  # an `inputs.Variation` for each
+    variation: Array = field("p", 6 + 4 * ORDERS)  # an `inputs.Variation` for each
     logged: Array = field("s", within=WHOLE)  # a `Ring`, with the next
     readings: Array = field("horizon", "s")
     checkpoint: Array = field("filter")  # the filter, before the first sample that is not complete
