@@ -90,6 +90,14 @@ def test_a_smooth_input_is_extrapolated_but_a_step_in_it_is_not():
     assert estimates[27] == pytest.approx(u[25])
 
 
+@pytest.mark.parametrize("degree", [2, 4, 7])
+def test_a_polynomial_input_is_continued_exactly(degree):
+    model = dae.SourceModel(0, 1, dt=1, uncertainty={}, process_noise=1)
+    net = network(model, nx.path_graph(4, nx.DiGraph), {0: dae.Sensor(1, 1)}, inputs_at=0)
+    u = (np.arange(24) / 8 - 1) ** degree
+    assert_allclose(simulate(net, u).estimates[3, 0, 17:], u[16:-1], rtol=1e-9)
+
+
 def test_each_input_may_have_its_own_node_and_live_nodes_need_only_theirs():
     model = dae.SourceModel(0.9, [[1, 2]], dt=1, uncertainty={}, process_noise=0.1)
     net = network(model, nx.path_graph(3), {1: dae.Sensor(1, 1)}, inputs_at={"u[0]": 0, "u[1]": 2})
@@ -146,6 +154,14 @@ def test_smooth_inputs_cost_little_and_steps_are_covered(inputs_at):
     steps = np.repeat(np.random.default_rng(0).uniform(-5, 5, 50), 30)
     response = simulate(nets[0], steps, **faults)
     assert (np.mean(abs(response.tracking_error) < 1.96 * response.std, axis=-1) > 0.9).all()
+
+
+@pytest.mark.slow
+def test_a_sine_costs_nothing_forty_links_from_the_node_that_knows_it():
+    nets = [network(SPRING, nx.path_graph(41), {0: ENDS[0]}, inputs_at=at) for at in (40, None)]
+    u = 20 * np.sin(np.arange(600) / 30)
+    late, prompt = (simulate(net, u).tracking_error[..., 200:].std(axis=-1) for net in nets)
+    assert (late < 1.05 * prompt).all()
 
 
 @pytest.mark.slow

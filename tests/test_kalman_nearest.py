@@ -12,7 +12,10 @@ from plants import PLANTS, geometric
 from test_kalman import started
 
 import ctrl_dae as dae
+from ctrl_dae.engine.kernels import Program
+from ctrl_dae.laws.kalman import replay, survey
 from ctrl_dae.laws.kalman.nearest import nearest_channels
+from ctrl_dae.network import setting_of
 
 TARGET = PLANTS["target"]
 
@@ -23,10 +26,59 @@ def test_each_node_holds_its_nearest_channels(seed, most, farthest):
     links = nx.gnp_random_graph(12, 0.15, seed, directed=True)
     owner = np.sort(rng.integers(12, size=9))
     heard = nx.to_scipy_sparse_array(links.reverse(), range(12), format="csr")
-    for node, held in enumerate(nearest_channels(heard, owner, most, farthest)):
+    for node, held in enumerate(nearest_channels(heard, owner, most, lambda _: farthest)):
         hops = nx.single_source_shortest_path_length(links.reverse(), node, farthest)
         nearest = sorted((hops[i], j) for j, i in enumerate(owner) if i in hops)[:most]
         assert_array_equal(held[held >= 0], sorted(j for _, j in nearest))
+
+
+@pytest.mark.parametrize(("every", "slots", "horizon"), [(50, 2, 40), (10, 4, 20), (1, 17, 10)])
+def test_a_large_network_reaches_as_far_as_its_logs_have_room(every, slots, horizon, monkeypatch):
+    monkeypatch.setattr(survey, "LOGGED", 100 * 80)
+    sensors = dict.fromkeys(range(0, 100, every), dae.Sensor([1, 0], 1))
+    graph = dae.SensorGraph.from_sensors(nx.cycle_graph(100), sensors)
+    size = setting_of(dae.ObserverNetwork(graph, TARGET.exact(), sensors=sensors)).equations.size
+    assert (size.w, size.horizon) == (slots, horizon)
+
+
+@pytest.mark.parametrize("sharp", [1.0, 1e-8, 1e-14, 1e-20])
+def test_many_sharp_readings_of_one_direction_cost_the_other_no_digits(sharp):
+    model = dae.SourceModel(np.eye(2), dt=1, uncertainty={}, process_noise=0, initial_std=1)
+    sensor = dae.Sensor([[1, 1]] * 5 + [[1, -1]], np.diag([sharp] * 5 + [1]))
+    net = dae.ObserverNetwork(dae.star_graph(1), model, dae.KalmanLaw(gate=None), sensors=sensor)
+    y = np.tile([[1.0]] * 5 + [[0.6]], 2)
+    response = dae.network_response(net, range(2), measurements={1: y})
+    total, difference = 1 / (1 / 2 + 5 / sharp), 1 / (1 / 2 + 1)  # their variances
+    expected = (total * 5 / sharp + np.array([0.6, -0.6]) * difference) / 2
+    assert_allclose(response.estimates[0, :, 1], expected, rtol=1e-10)
+    assert_allclose(response.std[0, :, 1], np.sqrt(total + difference) / 2, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "moved", [np.s_[:0], np.s_[0, 24], np.s_[::2, 24:]], ids=["healthy", "wild", "jump"]
+)
+def test_leaving_out_the_monitor_while_readings_fit_changes_nothing(moved, monkeypatch):
+    place = site(TARGET, [0, 1, 0, 1], nx.path_graph(4))
+    log = place.simulate(0, samples=32)
+    log.y[moved] += 30
+    monkeypatch.setattr(Program, "__call__", lambda self, *arguments, **_: self._python(*arguments))
+    quick = log.replay(place.network())
+    monkeypatch.setattr(replay, "_run_while_fitting", lambda *_: False)
+    guarded = log.replay(place.network())
+    assert_array_equal(quick.estimates, guarded.estimates)
+    assert_array_equal(quick.std, guarded.std)
+
+
+@pytest.mark.slow
+def test_many_channels_give_the_same_bits_compiled_or_not(monkeypatch):
+    place = site(PLANTS["four tanks"], [0, 1, 2, 3] * 3, nx.star_graph(11))
+    log = place.simulate(0, samples=12)
+    run = Program.__call__
+    monkeypatch.setattr(Program, "__call__", lambda *arguments, **_: run(*arguments, ahead=np.inf))
+    compiled = log.replay(place.network())
+    monkeypatch.setattr(Program, "__call__", lambda self, *arguments, **_: self._python(*arguments))
+    plain = log.replay(place.network())
+    assert_array_equal([compiled.estimates, compiled.std], [plain.estimates, plain.std])
 
 
 @pytest.mark.slow

@@ -6,35 +6,39 @@ it. So it is enough that each node passes on what it holds.
 The folder's `__init__` defines the terms and letters.
 """
 
+import itertools
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 
 def nearest_channels(
-    adjacency: sparse.csr_array, owner: NDArray[np.intp], most: int, farthest: int
+    adjacency: sparse.csr_array, owner: NDArray[np.intp], most: int, reach: Callable[[int], int]
 ) -> NDArray[np.int32]:
-    """Return each node's `most` nearest channels within `farthest` links, ascending and then −1.
+    """Return each node's `most` nearest channels, ascending and then −1.
 
-    `owner` gives each channel's node. This is a breadth-first search from all channels at once.
+    `owner` gives each channel's node, and `reach` the most links to one if a node holds so many.
+    This is a breadth-first search from all channels at once.
     """
     shape = (adjacency.shape[0], len(owner))
     links = adjacency.astype(bool)
     offered = sparse.csr_array((np.ones(len(owner), bool), (owner, np.arange(len(owner)))), shape)
     held = sparse.csr_array(shape, dtype=bool)
-    for _ in range(farthest + 1):
+    for distance in itertools.count():
         taken = offered > held
         taken.sort_indices()
         row, rank = _places(taken)
         taken.data = rank < (most - np.diff(held.indptr))[row]
         taken.eliminate_zeros()
-        if not taken.nnz:
+        if not taken.nnz or distance > reach(np.diff(held.indptr + taken.indptr).max()):
             break
         held = held + taken
         has_room = np.diff(held.indptr) < most
         offered = sparse.csr_array(links.multiply(has_room[:, None])) @ taken
     held.sort_indices()
-    channels = np.full((shape[0], most), -1, dtype=np.int32)
+    channels = np.full((shape[0], np.diff(held.indptr).max()), -1, dtype=np.int32)
     channels[_places(held)] = held.indices
     return channels
 

@@ -109,13 +109,15 @@ def _slots(setting: Setting, most: int, inputs_travel: bool) -> dict[str, Any]:
     own[own >= stop[:, None]] = -1
     alone = {"passed": 0, "horizon": 1, "node_slots": own}
     alone |= {"node_first": np.zeros(m), "node_filters": np.zeros(m)}
-    passed = min(most, sensing.width)
-    if sensing.shared or not passed or (np.count_nonzero(stop - start) < 2 and not inputs_travel):
+    if sensing.shared or not most or (np.count_nonzero(stop - start) < 2 and not inputs_travel):
         return alone
 
-    horizon = int(np.clip(LOGGED // (m * passed), LEAST_HORIZON, HORIZON))
+    def horizon(slots: int) -> int:
+        return int(np.clip(LOGGED // (m * int(slots)), LEAST_HORIZON, HORIZON))
+
     owner = np.repeat(np.arange(m), stop - start)
-    slots = nearest_channels(graph.adjacency, owner, passed, horizon - 2)
+    slots = nearest_channels(graph.adjacency, owner, most, lambda slots: horizon(slots) - 2)
+    passed = slots.shape[1]
     if own.shape[1] > passed:  # a node takes all its own channels, but passes on only the first
         slots = np.hstack([slots, own[:, passed:]])
     holds = slots[:, 0] >= 0
@@ -123,7 +125,7 @@ def _slots(setting: Setting, most: int, inputs_travel: bool) -> dict[str, Any]:
     if not filters.any():
         return alone
     first = np.count_nonzero((slots >= 0) & (slots < start[:, None]), axis=1) * (stop > start)
-    facts = {"passed": passed, "horizon": horizon, "node_slots": slots}
+    facts = {"passed": passed, "horizon": horizon(passed), "node_slots": slots}
     return facts | {"node_first": first, "node_filters": filters}
 
 

@@ -8,10 +8,8 @@ lowering    the instructions for the primitives of the kernels' language
 cache       keeps compiled code on disk
 """
 
-import gc
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -40,18 +38,5 @@ def compile_kernel(
             return None
         if sys.stderr is not None and sys.stderr.isatty():
             print("ctrl_dae: compiling for some seconds, on first use…", file=sys.stderr)
-    with _no_collection():
-        function.compile(signature)
+    function.compile(signature)
     return function
-
-
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """Pause the garbage collector, which would take about 5% of a compilation's time."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()

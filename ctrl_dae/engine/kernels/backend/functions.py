@@ -13,17 +13,13 @@ from .. import language
 
 
 class _Unoptimised(codegen.JITCodeLibrary):
-    """Code that is only ever linked into its caller.
+    """Code that is only ever linked into a `_Whole`.
 
-    numba would optimise it and make machine code, and again at each level of calls above it.
-    Skipping that halves the time that a law takes to compile.
+    numba would link its callees into it, optimise it and make machine code, and again at each level
+    of calls above it. Skipping that halves the time and the memory that a law takes to compile.
     """
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalize_dynamic_globals()
+    def finalize(self) -> None:
         self._finalized = True
 
 
@@ -42,7 +38,9 @@ class _InnerCompiler(compiler.Compiler):
             result = super().compile_extra(func)
             key = [func].append  # never called, but numba files it under a distinct built-in
             result.target_context.insert_user_function(key, result.fndesc, [result.library])
-            _compiled[variant] = result._replace(entry_point=key, metadata=None)
+            _compiled[variant] = result._replace(
+                entry_point=key, metadata=None, type_annotation=None
+            )
         return _compiled[variant]
 
 
@@ -53,11 +51,24 @@ class _Whole(codegen.JITCodeLibrary):
     are hundreds of words, which every call would otherwise copy.
     """
 
+    def finalize(self) -> None:
+        self._linking_libraries = _callers_first(self, {})[1:]
+        super().finalize()
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and "ctrl_dae" in function.name:
                 function.linkage = Linkage.internal
         super()._optimize_final_module()
+
+
+def _callers_first(library: Any, seen: dict[Any, None]) -> list[Any]:
+    """List `library` and all that it calls. The linker takes only functions already asked for."""
+    if library not in seen:
+        for callee in library._linking_libraries:
+            _callers_first(callee, seen)
+        seen[library] = None
+    return list(reversed(seen))
 
 
 class _EntryCompiler(compiler.Compiler):
