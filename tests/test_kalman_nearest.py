@@ -58,8 +58,9 @@ def test_many_sharp_readings_of_one_direction_cost_the_other_no_digits(sharp):
     "moved", [np.s_[:0], np.s_[0, 24], np.s_[::2, 24:]], ids=["healthy", "wild", "jump"]
 )
 def test_leaving_out_the_monitor_while_readings_fit_changes_nothing(moved, monkeypatch):
-    place = site(TARGET, [0, 1, 0, 1], nx.path_graph(4))
-    log = place.simulate(0, samples=32)
+    """Two sensors confirm the jump, while the third's readings are still on their way."""
+    place = site(TARGET, [0, 1, 0], nx.path_graph([0, 2, 3, 4, 5, 1]))
+    log = place.simulate(0, samples=31)
     log.y[moved] += 30
     monkeypatch.setattr(Program, "__call__", lambda self, *arguments, **_: self._python(*arguments))
     quick = log.replay(place.network())
