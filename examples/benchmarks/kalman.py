@@ -6,10 +6,11 @@ All data are simulated, with the plants' coefficients 18% off, and the law's set
 defaults. A ratio is the RMS error over the second half of a run, over that of the causal limit on
 the same data, at the worst node and state. "Fixed weights" is the plain NumPy version of the law,
 with the graph's weights and no readings passed on; "nominal model" is the law itself, told that the
-nominal model is exact.
+nominal model is exact. Times are on one thread.
 """
 
 import itertools
+import os
 import resource
 import time
 from collections.abc import Callable
@@ -20,7 +21,7 @@ import networkx as nx
 import numpy as np
 import plants
 from plants import PLANTS, Plant, Run
-from report import row, run_parts, seconds
+from report import least_seconds, row, run_parts, seconds
 
 import ctrl_dae as dae
 
@@ -140,8 +141,13 @@ def lossy(seed: int) -> None:
 
 
 def many(seed: int) -> None:
-    """Compare a dozen nodes with the causal limit, for exact models: the mean over states too."""
-    row("one channel a sensor", "nodes", "sensors", "plant", "mean ratio, covered", "channels=0")
+    """Compare a dozen nodes with the causal limit, for exact models: the mean over states too.
+
+    "Nearest" is the best filter on just the 32 channels that a node holds. "µs" is the time of a
+    whole run, for each node and sample.
+    """
+    ours = "mean ratio, covered", "µs"
+    row("one channel a sensor", "nodes", "sensors", "plant", "nearest", *ours, "channels=0", "µs")
     sizes = (16, 16), (64, 32), (65, 32), (100, 32), (100, 100), (300, 32), (1000, 32)
     for m, count in sizes:
         side = round(m**0.5)
@@ -150,27 +156,39 @@ def many(seed: int) -> None:
             at = np.random.default_rng(seed).permutation(list(radios))[:count].tolist()
             for name in ("target", "four tanks"):
                 reads = {i: FEW[name][j % 2] for j, i in enumerate(sorted(at))}
-                case = Case(
-                    PLANTS[name], PLANTS[name].run(1000 if m < 300 else 400, seed), radios, reads
-                )
-                scores = _against_limit(case, list(radios)[:: len(radios) // 12][:12])
-                row(label, len(radios), len(reads), name, both(scores[0]), f"{scores[1][0]:.2f}")
+                run = PLANTS[name].run(1000 if m < 300 else 400, seed)
+                case = Case(PLANTS[name], run, radios, reads)
+                shown = list(radios)[:: len(radios) // 12][:12]
+                row(label, len(radios), len(reads), name, *_against_limit(case, shown))
 
 
-def _against_limit(case: Case, shown: list) -> list[tuple[float, float]]:
+def _against_limit(case: Case, shown: list) -> list[str]:
     run, model, links = case.run, case.plant.exact(), case.graph.to_networkx()
     away = [nx.shortest_path_length(links, target=node) for node in shown]
     ages = np.array([[d[sensor] for sensor in case.sensors] for d in away])
     late = np.s_[..., len(run.t) // 2 :]
-    best = plants.summed_filter(model, case.sensors, run.u, case.readings, ages)
-    limit = np.mean((best - run.x)[late] ** 2, axis=-1)
-    scores = []
+
+    def best(most: int) -> np.ndarray:
+        """Return the squared errors of the best filter on each node's `most` nearest sensors."""
+        estimates = []
+        for age in ages:
+            held = np.argsort(age, kind="stable")[:most]
+            sensors = dict(list(case.sensors.items())[j] for j in held)
+            estimates += [
+                *plants.summed_filter(model, sensors, run.u, case.readings, age[None, held])
+            ]
+        return np.mean((estimates - run.x)[late] ** 2, axis=-1)
+
+    limit = best(len(case.sensors))
+    cells = [f"{np.sqrt(best(32) / limit).mean():.2f}"]
     for channels in (32, 0):
-        estimates, std = case.respond(case.network(model, channels=channels), record_nodes=shown)
+        call = partial(case.respond, case.network(model, channels=channels), record_nodes=shown)
+        estimates, std = call()
         error = (estimates - run.x)[late]
         ratio = np.sqrt(np.mean(error**2, axis=-1) / limit).mean()
-        scores.append((ratio, np.mean(abs(error) < 1.96 * std[late])))
-    return scores
+        cost = seconds(call) / len(run.t) / len(case.graph.nodes)
+        cells += [both((ratio, np.mean(abs(error) < 1.96 * std[late]))), f"{cost * 1e6:.1f}"]
+    return cells
 
 
 def fighter(radios: nx.Graph, samples: int, seed: int) -> Case:
@@ -180,7 +198,7 @@ def fighter(radios: nx.Graph, samples: int, seed: int) -> Case:
 
 
 def speed(seed: int) -> None:
-    """Time samples 70 to 110, when every reading has had time to come."""
+    """Time samples 70 to 130, when every reading has had time to come."""
     row("300 nodes", "channels", "µs a node and sample", "batched NumPy", "FilterPy at each node")
     graphs = {
         "geometric": plants.geometric(300),
@@ -188,17 +206,16 @@ def speed(seed: int) -> None:
         "directed ring": plants.ring(300, directed=True),
     }
     for (label, radios), channels in itertools.product(graphs.items(), (32, 0)):
-        short, long = fighter(radios, 70, seed), fighter(radios, 110, seed)
-        times = []
-        for case in (short, long):
-            samples = len(case.run.t)
-            calls = (
+        calls = []
+        for samples in (70, 130):
+            case = fighter(radios, samples, seed)
+            calls += [
                 partial(case.respond, case.network(channels=channels)),
                 case.plainly(kalman_numpy.batched, samples, channels),
                 case.plainly(kalman_numpy.with_filterpy, samples, channels, nodes=np.s_[::60]),
-            )
-            times.append([min(seconds(call) for _ in range(3)) for call in calls])
-        ours, batched, filterpy = np.diff(times, axis=0)[0] * [1, 1, 60] / 40 / 300
+            ]
+        short, long = least_seconds(calls).reshape(2, 3)
+        ours, batched, filterpy = (long - short) * [1, 1, 60] / 60 / 300
         row(
             label,
             channels,
@@ -215,7 +232,7 @@ def cost(seed: int) -> None:
     case = Case(plant, plant.run(400, seed), radios, reads)
     for label, model in {"4 states": plant.exact(), "and 3 coefficients": plant.model()}.items():
         calls = [partial(case.respond, case.network(model, channels=k)) for k in (32, 0)]
-        times = np.min([[seconds(call) for call in calls] for _ in range(4)], axis=0) / 400 / 64
+        times = least_seconds(calls) / 400 / 64
         row(label, *(f"{each * 1e6:.1f}" for each in times), f"{times[0] / times[1]:.1f}")
 
 
@@ -236,4 +253,5 @@ def scale(seed: int) -> None:
 
 
 if __name__ == "__main__":
+    os.environ["NUMBA_NUM_THREADS"] = "1"
     run_parts(__doc__, [chain, apart, lossy, many, speed, cost, scale], "seed", 0)

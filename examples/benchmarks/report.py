@@ -2,7 +2,9 @@
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 
 def row(*cells: object) -> None:
@@ -15,6 +17,14 @@ def seconds(call: Callable[[], object]) -> float:
     start = time.process_time()
     call()
     return time.process_time() - start
+
+
+def least_seconds(calls: Sequence[Callable[[], object]], budget: float = 20.0) -> np.ndarray:
+    """Return the least CPU time of each call. They take turns, thrice or for `budget` seconds."""
+    times: list[list[float]] = []
+    while len(times) < 3 or np.sum(times[1:]) < budget:  # the first round may compile
+        times.append([seconds(call) for call in calls])
+    return np.min(times, axis=0)
 
 
 def run_parts(doc: str, functions: list[Callable], option: str, default: object) -> None:
