@@ -168,11 +168,14 @@ class KalmanLaw(Law):
     @reported
     def std(self, setting: Setting, epoch: Array, deviation: Array) -> Array:
         """The standard deviation of each state's error."""
-        if deviation[..., 0].all():
+        unset = deviation[..., 0] == 0
+        if not unset.any():
             return deviation
         model = setting.equations.kernels.model
-        initial = np.where(epoch == GUESS, VAGUE * model.guess_std, model.start_std)
-        return np.where(deviation > 0, deviation, initial[..., : setting.model.nstates])
+        initial = np.where(epoch[unset] == GUESS, VAGUE * model.guess_std, model.start_std)
+        std = deviation.copy(order="K")
+        std[unset] = initial[..., : setting.model.nstates]
+        return std
 
     @reported
     def covariances(self, setting: Setting, root: Array, epoch: Array) -> Array:
