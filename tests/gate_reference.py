@@ -27,6 +27,7 @@ class GatedFilter:
         self.rivals = {}
         self.level = np.ones(len(C))
         self.score, self.abrupt, self.offset, self.power, self.pull = np.zeros((5, len(C)))
+        self.receding = np.zeros(len(C))
         self.used, self.aside = np.zeros((2, len(C)), bool)
         self.jumps, self.refuted, self.k = 0.0, False, 0
 
@@ -36,16 +37,18 @@ class GatedFilter:
         if len(y) >= 3:
             self.test_parity(y, tolerance)
         common = max(self.level.min(), 1)
-        noisy = (self.level > 3 * common) & (self.k >= 14)
+        noisy = (self.level > 3 * common) & (self.k >= 14) & (self.jumps <= 2.75)
         offered = np.where(noisy, common / self.level, 1.0) * ~self.aside
         prior = self.belief
         e, S = self.innovations(prior, y)
         self.belief, weight = self.screened(prior, y, offered, tolerance)
         self.used = weight > 0
         misfit = ~self.used | (e**2 > GATE**2 * self.excess() * S)
-        doubted = misfit & (offered > 0) & (self.jumps <= 2.75)
+        doubted = misfit & (offered > 0)
         self.refuted = False
-        for narrow in (True, False):
+        if self.jumps > 2.75:
+            self.rivals = {}
+        for narrow in (True, False) if self.jumps <= 2.75 else ():
             if (taken := self.contest(narrow, prior, y, offered, weight, doubted)) is not None:
                 weight = taken
                 break
@@ -89,6 +92,8 @@ class GatedFilter:
     def track_noise(self, y):
         e, S = self.innovations(self.belief, y)
         square = (e / np.sqrt(S) - self.score) ** 2 / 2
+        further = ~self.used & (abs(e / np.sqrt(S)) > abs(self.score))
+        self.receding = (self.receding + 1) * (further & ~self.aside & (not self.refuted))
         self.score = e / np.sqrt(S)
         square = np.where(self.used, square, np.minimum(square, self.score**2))
         clip = 4 * np.maximum(self.level, 1)
@@ -100,7 +105,7 @@ class GatedFilter:
         self.jumps *= 1 - 1 / 200
         beyond = (self.score**2 > GATE**2 * tolerance) & (not self.refuted)
         lasting = beyond & (self.jumps > 2.75) & (square < GATE**2 * tolerance)
-        self.jumps = 3.75 if lasting.any() else self.jumps
+        self.jumps = 3.75 if lasting.any() or self.receding.max() >= 8 else self.jumps
         gradual = beyond & self.used & (self.abrupt == 0)
         return np.where(lasting | gradual, self.score**2, tolerance)
 

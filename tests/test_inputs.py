@@ -165,6 +165,18 @@ def test_a_sine_costs_nothing_forty_links_from_the_node_that_knows_it():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*rejected")
+def test_a_first_step_that_is_long_on_its_way_does_not_shut_the_readings_out():
+    errors = []
+    for law in (dae.KalmanLaw(), dae.KalmanLaw(gate=None)):
+        sensors = {0: dae.Sensor(np.eye(2), 0.01**2)}
+        net = network(SPRING, nx.path_graph(41), sensors, law=law, inputs_at=40)
+        errors.append(simulate(net, 100.0 * (np.arange(400) > 300)).tracking_error[0, :, 315:340])
+    ours, plain = abs(np.array(errors)).max(axis=-1)
+    assert (ours < 2 * plain).all()
+
+
+@pytest.mark.slow
 def test_a_relay_that_lacks_the_input_spoils_no_node():
     net = network(SPRING, nx.path_graph(4), ENDS)
     u = np.repeat(np.random.default_rng(0).choice([-2.0, 2.0], 30), 20)

@@ -23,11 +23,16 @@ def sigmas(response):
 
 
 @pytest.mark.parametrize("states", [[0], [0, 1], [0, 0, 1, 0]])
-@pytest.mark.parametrize("event", [*(name for name in BAD if name != "stuck"), "jump", "kick"])
+@pytest.mark.parametrize(
+    "event", [*(name for name in BAD if name != "stuck"), "jump", "kick", "force"]
+)
 def test_the_gate_equals_its_plain_numpy_version(event, states):
     place = site(PLANTS["target"], states)
     log = place.simulate(0, {"jump": [40, 0], "kick": [0, 60]}.get(event, 0), samples=400)
     log = log.spoilt(event, 1.0, stop=300) if event in FAULTS else log
+    if event == "force":
+        pushed = 50 * np.maximum(log.t - log.t[ONSET], 0)
+        log.y[...] += place.C @ [pushed**2 / 100, pushed]
     A, Q, x, std = place.plant.exact().A, place.plant.Q, np.array([95.0, 9]), np.array([10.0, 2])
     model = dae.SourceModel(A, None, 0, 0, 0.1, process_noise=Q, initial_state=x, initial_std=std)
     net = dae.ObserverNetwork(dae.path_graph(1), model, sensors=dae.Sensor(place.C, place.std**2))
@@ -142,6 +147,15 @@ def test_a_jump_is_followed_in_ten_samples_and_upsets_no_other_state(name, size)
     ours, plain = (log.replay(place.network(gate=gate)) for gate in (5, None))
     assert sigmas(ours)[..., ONSET + 11 :].max() < 5
     assert over(ours.tracking_error[:, 1:], plain.tracking_error[:, 1:])[1] < 1
+
+
+@pytest.mark.parametrize("size", [1, 100])
+@pytest.mark.parametrize(("name", "states"), [("motor", [0, 1]), ("fighter", [0, 1, 2, 3])])
+def test_a_force_that_the_model_lacks_does_not_shut_the_readings_out(name, states, size):
+    place = site(PLANTS[name], states)
+    log = place.simulate(0).forced(place, size * (np.arange(600) > ONSET))
+    errors = (log.replay(place.network(gate=gate)).tracking_error for gate in (5, None))
+    assert over(*errors)[0] < 2
 
 
 def test_a_verdict_is_taken_back_when_distant_sensors_contradict_it():

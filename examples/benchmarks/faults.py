@@ -1,6 +1,6 @@
-"""Measure KalmanLaw at its worst moments: the start, a bad sensor, wrong noises, and a jump.
+"""Measure KalmanLaw at its worst moments: the start, bad sensors, wrong noises, jumps and forces.
 
-    python examples/benchmarks/faults.py [start] [sensor] [noises] [jump] [--seeds 3]
+    python examples/benchmarks/faults.py [start] [sensor] [noises] [jump] [force] [--seeds 3]
 
 All data are simulated, with exact models. "Plain" is the same network with ``gate=None``. Every
 figure is the worst over nodes, states and seeds, and over all samples from the fault's onset, or
@@ -10,7 +10,18 @@ for the start and wrong noises from the first.
 import warnings
 
 import numpy as np
-from hazards import FAULTS, ONSET, REDUNDANT, SPARSE, STARTS, WRONG_NOISES, covered, over
+from hazards import (
+    FAULTS,
+    FORCES,
+    ONSET,
+    REDUNDANT,
+    SPARSE,
+    STARTS,
+    WRONG_NOISES,
+    covered,
+    over,
+    pushed,
+)
 from report import row, run_parts
 
 
@@ -74,6 +85,20 @@ def jump(seeds: int) -> None:
         row(name, int(samples), f"{upset:.2f}")
 
 
+def force(seeds: int) -> None:
+    """The RMS is over all states together, on 30 random plants for each seed."""
+    row("a force that the model lacks", "median RMS / plain", "runs over 2", "worst")
+    for name in FORCES:
+        ratios = []
+        for seed in range(30 * seeds):
+            place, log = pushed(name, seed)
+            errors = (log.replay(place.network(gate=gate)).tracking_error for gate in (5, None))
+            ours, plain = (np.linalg.norm(error[..., ONSET:], axis=(1, 2)) for error in errors)
+            ratios.append((ours / plain).max())
+        over_two = f"{np.count_nonzero(np.greater(ratios, 2))} of {len(ratios)}"
+        row(name, f"{np.median(ratios):.2f}", over_two, f"{max(ratios):.1f}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)  # of rejected readings and silent sensors
-    run_parts(__doc__, [start, sensor, noises, jump], "seeds", 3)
+    run_parts(__doc__, [start, sensor, noises, jump, force], "seeds", 3)

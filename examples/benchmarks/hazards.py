@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import control as ct
 import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
@@ -57,6 +58,13 @@ class Log:
         return dae.network_response(
             net, self.t, self.u, measurements=readings, truth=self.x, **keywords
         )
+
+    def forced(self, place: Site, u: np.ndarray) -> "Log":
+        """Return the log of the plant if it also gets the inputs u, which are not logged."""
+        model = place.plant.exact()
+        states = ct.ss(model.A, model.B, np.eye(model.nstates), 0, model.dt)
+        moved = ct.forced_response(states, self.t, u, squeeze=False).outputs
+        return replace(self, x=self.x + moved, y=self.y + place.C @ moved)
 
     def spoilt(self, fault: str, std: float, stop: int | None = None) -> "Log":
         """Return the log with a fault in the first sensor, whose noise is `std`, from the onset."""
@@ -168,6 +176,30 @@ def weakly_coupled(seed: int, states: int = 4) -> Plant:
     A -= np.diag(abs(A).sum(axis=1) + rng.uniform(0.01, 1, states))
     noise = [0.03] * states
     return Plant(A, np.zeros((states, 0)), [], 0.1, rng.normal(size=states), [], noise, noise)
+
+
+#: Forces that no node is told of, k samples after the onset, some with a period.
+FORCES: dict[str, Callable[[np.ndarray, int], np.ndarray]] = {
+    "step": lambda k, period: k > 0,
+    "ramp": lambda k, period: k / 100,
+    "sine": lambda k, period: np.sin(2 * np.pi * k / period),
+    "square wave": lambda k, period: np.sign(np.sin(2 * np.pi * k / period)),
+    "random walk": lambda k, period: np.cumsum(_noise(k) * (k > 0)) / 10,
+}
+
+
+def pushed(force: str, seed: int) -> tuple[Site, Log]:
+    """A random plant with up to five sensors, under a force of 1 to 1,000 that its model lacks."""
+    rng = np.random.default_rng(seed)
+    n, count = rng.integers(1, 5), rng.integers(1, 6)
+    A = rng.normal(size=(n, n))
+    A -= (np.linalg.eigvals(A).real.max() + rng.choice([0, 0.1, 1])) * np.eye(n)
+    dt, noise = rng.choice([0.02, 0.1, 0.5]), 10 ** rng.uniform(-2.5, -1)
+    plant = Plant(A, rng.normal(size=(n, 1)), [], dt, np.zeros(n), [0], [0.1] * n, [noise] * n)
+    C = rng.normal(size=(count, n)) if seed % 2 else np.eye(n)[rng.integers(n, size=count)]
+    place = Site(plant, C, np.full(count, 0.1), nx.path_graph(count + 1))
+    shape = FORCES[force](np.maximum(np.arange(SAMPLES) - ONSET, 0), rng.choice([20, 60, 200]))
+    return place, place.simulate(seed).forced(place, 10 ** rng.uniform(0, 3) * shape)
 
 
 def _placed(plant: Plant, x0: ArrayLike) -> Plant:

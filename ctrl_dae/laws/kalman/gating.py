@@ -24,7 +24,7 @@ from .innovations import Innovations, innovate
 from .inputs import Inputs
 from .layout import GUESS, INFORMED, Belief, Monitor
 from .local import Local
-from .monitor import allow_change, is_doubtful, track_noise, weigh
+from .monitor import allow_change, is_doubtful, is_model_wrong, track_noise, weigh
 from .parity import check_parity
 from .rivals import Sample, contest, drop_rivals, has_rivals
 
@@ -104,7 +104,9 @@ def assimilate(
         return
     if complete:
         monitor.refuted[0] = 0.0
-    if doubted or has_rivals(local, monitor):
+    if is_model_wrong(monitor):
+        drop_rivals(local, monitor)
+    elif doubted or has_rivals(local, monitor):
         taken = Sample(sample, complete, y, inputs, prior, innovations, weight, doubt)
         contest(guarded, taken, state)
 

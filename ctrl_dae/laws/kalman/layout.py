@@ -79,6 +79,7 @@ class Monitor(NamedTuple):
     level: Array = field("s")  # the variance of their white part
     depth: Array = field("s")  # the readings that it rests on
     abrupt: Array = field("s")  # how many of their differences in a row were far beyond it
+    receding: Array = field("s")  # how many rejected readings in a row were each further off
     used: Array = field("s")  # 1 if the last reading was used
     offset: Array = field("s")  # the average parity residual
     power: Array = field("s")  # and its average square

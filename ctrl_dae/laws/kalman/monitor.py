@@ -8,8 +8,11 @@ weights alone, since a wrong Q could cause that as well.
 
 Gradual misfit. A burst starts abruptly. An innovation that leaves the gate by small steps comes
 from a drift or from the model, and rejecting it could be far worse than having no gate. So unless
-other sensors contradict it, it is used, though it still counts as evidence of a jump. If jump
-follows jump, the model is at fault. No more are sought then, and a step loses only one sample.
+other sensors contradict it, it is used, though it still counts as evidence of a jump.
+
+A wrong model. A force that the model lacks looks like one jump after another, or if it is strong,
+like none that a rival can follow: the rejected readings only recede, as a test for runs finds
+(Wallis and Moore, 1941). No more jumps are sought then, and a step loses only one sample.
 
 Error codes. Noise does not repeat itself exactly, so a rejected value that comes again is held by
 the sensor, and is no further evidence of a jump.
@@ -46,6 +49,9 @@ NOISY = 3.0
 #: Empirical: a burst's start and end cause two, and true jumps a hundred samples apart never do.
 LASTING = 2.75
 JUMP_MEMORY = 200.0
+#: It is at fault too once so many rejected readings in a row were each further off. That is as long
+#: as a filter waits for a jump, and chance does it once in 360,000.
+RECEDING = 8.0
 #: The tolerance of a reading that repeats exactly. It decides against the stuck one of two sensors.
 REPEATED = 0.5
 #: A held value is taken for an error code so many times, and then for a reading. Empirical: it
@@ -66,12 +72,18 @@ def excess(monitor: Monitor, j: int) -> float:
 
 
 @kernel
+def is_model_wrong(monitor: Monitor) -> bool:
+    return monitor.jumps[0] > LASTING
+
+
+@kernel
 def track_noise(
     local: Local, y: Array, seen: Innovations, monitor: Monitor, tolerance: Array
 ) -> None:
     """Update each channel's noise level, and find the `tolerance` that multiplies its gate²."""
     rejection = local.gate * local.gate
     monitor.jumps[0] *= 1 - 1 / JUMP_MEMORY
+    receding = False
     for j in range(local.size.s):
         if np.isnan(seen.error[j]):
             continue
@@ -92,22 +104,38 @@ def track_noise(
             level += (min(square, limit) - level) / monitor.depth[j]
         monitor.level[j] = level
         monitor.depth[j] = min(max(monitor.depth[j] + 1, 2.0), LEVEL_MEMORY)
+        receding |= _is_receding(monitor, j, score)
         monitor.innovation[j] = score
 
         tolerance[j] = max(excess(monitor, j), LEVEL_MEMORY / monitor.depth[j])
         if y[j] == monitor.good[j]:
             tolerance[j] *= REPEATED
         if score * score > rejection * tolerance[j] and not monitor.refuted[0]:
-            lasting = monitor.jumps[0] > LASTING and square < rejection * tolerance[j]
+            lasting = is_model_wrong(monitor) and square < rejection * tolerance[j]
             if lasting or (monitor.used[j] and not monitor.abrupt[j]):
                 tolerance[j] = score * score
             if lasting:
                 monitor.jumps[0] = LASTING + 1
+    if receding and not monitor.trial[0]:
+        monitor.jumps[0] = LASTING + 1
+
+
+@kernel
+def _is_receding(monitor: Monitor, j: int, score: float) -> bool:
+    """Note slot j's innovation, and say whether it keeps growing while nothing contradicts it."""
+    contradicted = monitor.aside[j] > 0 or monitor.refuted[0] > 0
+    further = not monitor.used[j] and abs(score) > abs(monitor.innovation[j])
+    monitor.receding[j] = monitor.receding[j] + 1 if further and not contradicted else 0.0
+    return monitor.receding[j] >= RECEDING
 
 
 @kernel
 def weigh(monitor: Monitor, adaptive: bool, weight: Array) -> None:
-    """Find each channel's weight. Its level counts once it rests on enough readings."""
+    """Find each channel's weight. Its level counts once it rests on enough readings.
+
+    While the model is at fault, a level shows the misfit and not the noise, so it does not count.
+    """
+    adaptive &= not is_model_wrong(monitor)
     common = math.inf
     for j in range(len(weight)):
         if monitor.depth[j] == LEVEL_MEMORY:
@@ -123,7 +151,7 @@ def is_doubtful(local: Local, seen: Innovations, monitor: Monitor, j: int, y: fl
     """Note the reading y of slot j, and say whether it is evidence of a jump."""
     limit = local.gate * local.gate * excess(monitor, j) * seen.variance[j]
     misfit = not monitor.used[j] or seen.error[j] * seen.error[j] > limit
-    return not _is_code(monitor, j, y) and misfit and monitor.jumps[0] <= LASTING
+    return not _is_code(monitor, j, y) and misfit
 
 
 @kernel

@@ -120,11 +120,11 @@ def _state(old: dict[str, Array], facts: dict[str, Any], past: int) -> dict[str,
 
 
 def _checkpoint(old: dict[str, Array], epoch: Array, slots: int, resumes: bool) -> Array:
-    """Lay out a belief, two absent rivals, 5 numbers, 13 a slot and 2 a coefficient."""
+    """Lay out a belief, two absent rivals, 5 numbers, 14 a slot and 2 a coefficient."""
     d = len(old["root"])
     belief = np.zeros(d + d * d + 2)
     if resumes:
         belief[:-1] = np.append(old["base"][: d + d * d], epoch)
     return np.concatenate(
-        [belief, np.zeros(2 * len(belief) + 5 + 13 * slots), old["lean"], old["unrest"]]
+        [belief, np.zeros(2 * len(belief) + 5 + 14 * slots), old["lean"], old["unrest"]]
     )
