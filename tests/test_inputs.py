@@ -165,6 +165,14 @@ def test_a_sine_costs_nothing_forty_links_from_the_node_that_knows_it():
 
 
 @pytest.mark.slow
+def test_rare_steps_are_covered_forty_links_from_the_node_that_knows_them():
+    net = network(SPRING, nx.path_graph(41), {0: ENDS[0]}, inputs_at=40)
+    response = simulate(net, np.repeat([5.0, -5.0] * 3, 270))
+    covered = abs(response.tracking_error) < 1.96 * response.std
+    assert (covered[..., 400:].mean(axis=-1) > 0.9).all()
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*rejected")
 def test_a_first_step_that_is_long_on_its_way_does_not_shut_the_readings_out():
     errors = []

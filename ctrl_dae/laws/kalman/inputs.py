@@ -28,6 +28,9 @@ from .readings import Ring, recall
 #: "Recent" is this block of values and the one before it, so a wild value is soon quite forgotten.
 #: Empirical: a longer block covers rarer steps, and keeps the error bars wide for longer after one.
 BLOCK = 128.0
+#: A block also lasts so many times as long as the input is late. Steps that are too rare to be
+#: remembered then leave at most one sample in so many uncovered.
+RARE = 20.0
 
 
 class Variation(NamedTuple):
@@ -52,7 +55,7 @@ class Inputs(NamedTuple):
 
 
 @kernel
-def note_input(size: Size, own: Private, j: int, since: int) -> None:
+def note_input(size: Size, own: Private, j: int, since: int, now: int) -> None:
     """Add to the variation of input j the values that have been logged from the sample `since`."""
     ring = Ring(own.inputs_logged, own.inputs)
     past = view(Variation, own.variation[j], size)
@@ -75,7 +78,7 @@ def note_input(size: Size, own: Private, j: int, since: int) -> None:
         past.high[0] = max(past.high[0], value)
         past.last[0] = value
         past.known[0] = 1.0
-        if past.counts[0, 0] >= BLOCK:
+        if past.counts[0, 0] >= max(BLOCK, RARE * (now - t)):
             _next_block(past.low, value)
             _next_block(past.high, value)
             for q in range(ORDERS):

@@ -71,7 +71,7 @@ class KalmanKernels(NamedTuple):
         for j in range(size.p):
             if self.knows[i, j] and not np.isnan(u[j]):
                 enter(u[j], now, j, Ring(own.inputs_logged, own.inputs))
-            note_input(size, own, j, int(counted[j]))
+            note_input(size, own, j, int(counted[j]), now)
         for j in range(len(y)):
             enter(y[j], now, own_slot + j, Ring(own.logged, own.readings))
         recall_inputs(local, own, now, inputs)
