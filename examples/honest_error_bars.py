@@ -65,7 +65,7 @@ _, axes = plt.subplots(2, sharex=True, sharey=True, figsize=(7, 4.5), layout="co
 for ax, label, net in zip(axes, ["guessed", "fitted"], [guess, fitted.net], strict=True):
     replay = dae.network_response(net, t, throttle, measurements=readings, truth=drive.source_state)
     replay.plot("state_errors", nodes=["dash"], states="position", ax=ax)
-    ax.set(title=f"{label} noises", ylim=(-6, 6), ylabel="error in position, m")
+    ax.set(title=f"{label} noises", ylim=(-7, 10), ylabel="error in position, m")
     error, std = (
         each[replay.index("dash"), 0, 10:] for each in (replay.tracking_error, replay.std)
     )

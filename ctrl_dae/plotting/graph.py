@@ -73,9 +73,10 @@ def graph_plot(
         panel.scatter(
             *places[graph.source], s=area, c="skyblue", marker="s", label="source", **style
         )
-    text: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "small", "zorder": 5}
+    text: dict[str, Any] = {"ha": "center", "va": "center", "zorder": 5}
+    text["fontsize"] = "small" if size > 120 else "xx-small"
     for node in links if m <= MOST_NAMED else ():
-        rise = 0 if len(str(node)) <= 2 and size > 120 else 6 + 0.6 * np.sqrt(size)
+        rise = 0 if len(str(node)) <= 2 else 6 + 0.6 * np.sqrt(size)
         panel.annotate(plain(node), places[node], (0, rise), textcoords="offset points", **text)
     if errors is not None or graph.hops.max() > 1:
         ticks = MaxNLocator(integer=errors is None)
