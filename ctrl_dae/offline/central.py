@@ -14,6 +14,7 @@ from .._checks import Array
 from ..engine.batch import CALL_STACK, SCRATCH
 from ..engine.kernels import Layout, length, program, standard, view
 from ..laws.kalman.fusion import epoch_of
+from ..laws.kalman.inputs import earlier_effect
 from ..laws.kalman.layout import GUESS, INFORMED, Belief, Message, completed
 from ..laws.kalman.local import Local, Slots, fill_slots
 from ..laws.kalman.predict import start_root
@@ -39,8 +40,10 @@ def central_filter(net: ObserverNetwork, log: CheckedLog) -> CentralFilter:
     model = kernels.model
     size = completed(equations.size._replace(s=log.y.shape[1]))
     if model.start_epoch == GUESS:  # as a node does, allow for what the first inputs may have done
-        moved = np.square(log.u[0]) @ np.square(model.input_reach)
-        model = model._replace(start_std=np.sqrt(model.start_std**2 + np.fmin(moved, model.vague)))
+        added = np.empty(size.x)
+        with np.errstate(over="ignore"):
+            earlier_effect(model, log.u[0], added)
+        model = model._replace(start_std=np.sqrt(model.start_std**2 + added))
     rows = np.arange(size.s, dtype=np.int32)
     local = Local(size, model, kernels.channels, rows, np.empty(0), True, kernels.gate)
     return CentralFilter(net, local, log)

@@ -20,12 +20,13 @@ from ..engine.linalg import add_rows, add_scaled, combine, copy, fill, scale, su
 from ..engine.tracing import wrapped
 from ..laws.kalman.correct import loosen, update_in_turn
 from ..laws.kalman.gating import assimilate
-from ..laws.kalman.gaussian import confine, gather, variances, widen
+from ..laws.kalman.gaussian import confine, gather, variances
 from ..laws.kalman.innovations import Innovations, innovate
 from ..laws.kalman.inputs import Inputs
 from ..laws.kalman.layout import Belief, Monitor
 from ..laws.kalman.local import Local
-from ..laws.kalman.predict import COEFFICIENT_VARIANCE, predict
+from ..laws.kalman.monitor import forget_coefficients
+from ..laws.kalman.predict import predict
 from ..laws.kalman.rivals import predict_rivals
 
 #: What may have happened just before a sample: a jump of the state, or also a change of the plant.
@@ -130,9 +131,7 @@ def _allow_for_event(
     wanted = scratch(size.s)
     variances(belief.root, before)
     if log.event[t] == CHANGE:
-        for k in range(size.x, size.d):
-            added[k] = max(COEFFICIENT_VARIANCE - before[k], 0.0)
-        widen(belief, added)
+        forget_coefficients(size, belief, added)
     innovate(local, log.y[t], inputs, state, innovations)
     for j in range(size.s):
         counts = log.weight[t, j] > 0 and not np.isnan(seen.error[j])

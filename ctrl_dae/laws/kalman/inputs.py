@@ -21,8 +21,9 @@ import numpy as np
 
 from ..._checks import Array
 from ...engine.kernels import field, kernel, scratch, view
+from ...engine.linalg import fill
 from .layout import ORDERS, Private, Size
-from .local import Local
+from .local import Local, Model
 from .readings import Ring, recall
 
 #: "Recent" is this block of values and the one before it, so a wild value is soon quite forgotten.
@@ -39,8 +40,8 @@ class Variation(NamedTuple):
     last: Array = field()
     known: Array = field()  # 1 once there is a last value
     # For the first differences, then the second, and so on. Only the first may span a gap.
-    counts: Array = field(ORDERS, 2)
-    squares: Array = field(ORDERS, 2)  # their sum
+    counts: Array = field(ORDERS, 2)  # their number
+    squares: Array = field(ORDERS, 2)  # the sum of their squares
     low: Array = field(2)
     high: Array = field(2)
 
@@ -180,6 +181,16 @@ def _extrapolate(ring: Ring, last: int, past: Variation, age: float, j: int, out
             out.value[j] = value
             out.variance[j] = deviation * deviation
             out.effect[j] = deviation * (deviation + 2 * before)
+
+
+@kernel
+def earlier_effect(model: Model, u: Array, out: Array) -> None:
+    """Find the variances that inputs of the size u may have given s before the first sample."""
+    fill(0.0, out)
+    for j in range(len(u)):
+        for k in range(len(model.vague)):
+            moved = u[j] * model.input_reach[j, k]
+            out[k] = min(out[k] + moved * moved, model.vague[k])
 
 
 @kernel

@@ -172,7 +172,7 @@ def _is_code(monitor: Monitor, j: int, reading: float) -> bool:
 @kernel
 def allow_change(size: Size, before: Array, belief: Belief, monitor: Monitor) -> bool:
     """Note the correction from the mean `before`. If the plant has changed, widen, and say so."""
-    spread = scratch(size.d)
+    added = scratch(size.d)
     keep = 1 - 1 / CHANGE_MEMORY
     changed = False
     for k in range(size.k - size.b):
@@ -182,10 +182,16 @@ def allow_change(size: Size, before: Array, belief: Belief, monitor: Monitor) ->
         # A sum below 1e-12 of a coefficient's range is rounding.
         changed |= abs(monitor.trend[k]) > CHANGE_LIMIT * math.sqrt(monitor.scatter[k]) + 1e-12
     if changed:
-        variances(belief.root, spread)
-        for k in range(size.d):
-            spread[k] = max(COEFFICIENT_VARIANCE - spread[k], 0.0) if k >= size.x else 0.0
-        widen(belief, spread)
+        forget_coefficients(size, belief, added)
         fill(0.0, monitor.trend)
         fill(0.0, monitor.scatter)
     return changed
+
+
+@kernel
+def forget_coefficients(size: Size, belief: Belief, added: Array) -> None:
+    """Give the coefficients their first variance back, and leave in `added` what that takes."""
+    variances(belief.root, added)
+    for k in range(size.d):
+        added[k] = max(COEFFICIENT_VARIANCE - added[k], 0.0) if k >= size.x else 0.0
+    widen(belief, added)

@@ -21,13 +21,13 @@ from numpy.typing import NDArray
 from ..._checks import Array
 from ...engine.delivery import Node, arrived, kept, links, message, position, reading
 from ...engine.kernels import dot, kernel, large_kernel, length, scratch, view
-from ...engine.linalg import copy, fill
+from ...engine.linalg import copy
 from .correct import update
 from .fusion import HOLDOFF, fuse, is_compatible, supersedes
 from .gating import assimilate
 from .gaussian import confine, variances, widen
 from .innovations import Innovations, innovate
-from .inputs import Inputs, note_input, recall_inputs, recent_size
+from .inputs import Inputs, earlier_effect, note_input, recall_inputs, recent_size
 from .layout import GUESS, INFORMED, Belief, Message, Monitor, Private
 from .local import ChannelTable, Local, Model, Slots, fill_slots
 from .predict import predict, start_root
@@ -109,12 +109,11 @@ def _begin(local: Local, out: Message, belief: Belief) -> None:
 def _allow_for_inputs(local: Local, own: Private, belief: Belief) -> None:
     """Widen a default prior by what inputs of their recent size may have done before it."""
     size = local.size
+    u = scratch(size.p)
     added = scratch(size.d)
-    fill(0.0, added)
     for j in range(size.p):
-        for k in range(size.x):
-            moved = recent_size(size, own, j) * local.model.input_reach[j, k]
-            added[k] = min(added[k] + moved * moved, local.model.vague[k])
+        u[j] = recent_size(size, own, j)
+    earlier_effect(local.model, u, added)
     widen(belief, added)
 
 
