@@ -16,7 +16,7 @@ class _Unoptimised(codegen.JITCodeLibrary):
     """Code that is only ever linked into a `_Whole`.
 
     numba would link its callees into it, optimise it and make machine code, and again at each level
-    of calls above it. Skipping that halves the time and the memory that a law takes to compile.
+    of calls above it. Skipping that halves the time that a law takes to compile.
     """
 
     def finalize(self) -> None:
@@ -38,9 +38,8 @@ class _InnerCompiler(compiler.Compiler):
             result = super().compile_extra(func)
             key = [func].append  # never called, but numba files it under a distinct built-in
             result.target_context.insert_user_function(key, result.fndesc, [result.library])
-            _compiled[variant] = result._replace(
-                entry_point=key, metadata=None, type_annotation=None
-            )
+            unused = {"metadata": None, "type_annotation": None}  # these hold all of numba's IR
+            _compiled[variant] = result._replace(entry_point=key, **unused)
         return _compiled[variant]
 
 
@@ -52,7 +51,8 @@ class _Whole(codegen.JITCodeLibrary):
     """
 
     def finalize(self) -> None:
-        self._linking_libraries = _callers_first(self, {})[1:]
+        # The linker takes only the functions that have been asked for, so callers go first.
+        self._linking_libraries = list(_callees_first(self, {}))[-2::-1]
         super().finalize()
 
     def _optimize_final_module(self) -> None:
@@ -62,13 +62,13 @@ class _Whole(codegen.JITCodeLibrary):
         super()._optimize_final_module()
 
 
-def _callers_first(library: Any, seen: dict[Any, None]) -> list[Any]:
-    """List `library` and all that it calls. The linker takes only functions already asked for."""
+def _callees_first(library: Any, seen: dict[Any, None]) -> dict[Any, None]:
+    """Add to `seen` all that `library` calls, and then itself."""
     if library not in seen:
         for callee in library._linking_libraries:
-            _callers_first(callee, seen)
+            _callees_first(callee, seen)
         seen[library] = None
-    return list(reversed(seen))
+    return seen
 
 
 class _EntryCompiler(compiler.Compiler):

@@ -105,7 +105,7 @@ class _Code:
             repeated = self.builder.insert_element(repeated, number, self.constant(lane))
         return repeated
 
-    def count(self, stop: Any, start: Any, step: int) -> Iterator[Any]:
+    def count(self, start: Any, stop: Any, step: int) -> Iterator[Any]:
         """Emit a loop, whose body is what the caller emits for the one index that this yields."""
         with cgutils.for_range_slice(self.builder, start, stop, self.constant(step)) as (k, _):
             yield k
@@ -117,7 +117,7 @@ class _Code:
         size = self.shape(vector)[0]
         whole = self.builder.and_(size, self.constant(-LANES))
         for lanes, first, stop in ((LANES, self.constant(0), whole), (1, whole, size)):
-            for k in self.count(stop, first, lanes):
+            for k in self.count(first, stop, lanes):
                 yield k, lanes
 
     def left_alone(self) -> Any:
@@ -227,7 +227,7 @@ def _sum_products(code: _Code, a: Value, M: Value, c: Value, out: Value) -> Any:
     start = (intp, code.constant(0)) if c[0] == types.none else c
     for k, lanes in code.chunks(out):
         total = cgutils.alloca_once_value(builder, code.entries(start, k, lanes))
-        for r in code.count(code.shape(a)[0], code.constant(0), 1):
+        for r in code.count(code.constant(0), code.shape(a)[0], 1):
             product = builder.fmul(row(a, r, k, lanes), row(M, r, k, lanes))
             builder.store(builder.fadd(builder.load(total), product), total)
         builder.store(builder.load(total), code.address(out, k, lanes), align=8)
