@@ -93,7 +93,7 @@ class GatedFilter:
         e, S = self.innovations(self.belief, y)
         square = (e / np.sqrt(S) - self.score) ** 2 / 2
         further = ~self.used & (abs(e / np.sqrt(S)) > abs(self.score))
-        self.receding = (self.receding + 1) * (further & ~self.aside & (not self.refuted))
+        self.receding = (self.receding * (not self.refuted) + 1) * (further & ~self.aside)
         self.score = e / np.sqrt(S)
         square = np.where(self.used, square, np.minimum(square, self.score**2))
         clip = 4 * np.maximum(self.level, 1)

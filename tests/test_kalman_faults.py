@@ -158,6 +158,14 @@ def test_a_force_that_the_model_lacks_does_not_shut_the_readings_out(name, state
     assert over(*errors)[0] < 2
 
 
+def test_a_drift_is_not_blamed_on_the_model_if_sensors_that_take_turns_contradict_it():
+    log = THREE.simulate(0, samples=300)
+    k = np.arange(300)
+    log.y[0] += 10 * np.maximum(k - ONSET, 0)
+    log.y[k % 3 != np.c_[:3]] = np.nan
+    assert sigmas(log.replay(THREE.network()))[..., ONSET + 5 :].max() < 5
+
+
 def test_a_verdict_is_taken_back_when_distant_sensors_contradict_it():
     radios = nx.relabel_nodes(nx.path_graph(15), {1: 13, 2: 14, 13: 1, 14: 2})
     place = site(PLANTS["target"], [0, 0, 0], radios)

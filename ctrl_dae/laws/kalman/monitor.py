@@ -84,6 +84,8 @@ def track_noise(
     rejection = local.gate * local.gate
     monitor.jumps[0] *= 1 - 1 / JUMP_MEMORY
     receding = False
+    if monitor.refuted[0]:  # for the slots without a reading too, as sensors may take turns
+        fill(0.0, monitor.receding)
     for j in range(local.size.s):
         if np.isnan(seen.error[j]):
             continue
@@ -123,9 +125,8 @@ def track_noise(
 @kernel
 def _is_receding(monitor: Monitor, j: int, score: float) -> bool:
     """Note slot j's innovation, and say whether it keeps growing while nothing contradicts it."""
-    contradicted = monitor.aside[j] > 0 or monitor.refuted[0] > 0
     further = not monitor.used[j] and abs(score) > abs(monitor.innovation[j])
-    monitor.receding[j] = monitor.receding[j] + 1 if further and not contradicted else 0.0
+    monitor.receding[j] = monitor.receding[j] + 1 if further and not monitor.aside[j] else 0.0
     return monitor.receding[j] >= RECEDING
 
 
