@@ -8,8 +8,10 @@ lowering    the instructions for the primitives of the kernels' language
 cache       keeps compiled code on disk
 """
 
+import gc
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
@@ -38,5 +40,20 @@ def compile_kernel(
             return None
         if sys.stderr is not None and sys.stderr.isatty():
             print("ctrl_dae: compiling for some seconds, on first use…", file=sys.stderr)
-    function.compile(signature)
+    with _young_collections():
+        function.compile(signature)
     return function
+
+
+@contextmanager
+def _young_collections() -> Iterator[None]:
+    """Collect only young garbage, in large batches.
+
+    The usual collections take a seventh of a compilation's time. With none, it needs 0.3 GB more.
+    """
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000, 1, 1_000_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
