@@ -248,7 +248,7 @@ def scale(seed: int) -> None:
         if side < 300:  # compiles
             call()
         cost = seconds(call) / side**2 / 40
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
         row(f"{side**2:,}", f"{built:.1f}", f"{cost * 1e6:.1f}", f"{peak:.2f}")
 
 
