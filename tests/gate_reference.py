@@ -105,7 +105,9 @@ class GatedFilter:
         self.jumps *= 1 - 1 / 200
         beyond = (self.score**2 > GATE**2 * tolerance) & (not self.refuted)
         lasting = beyond & (self.jumps > 2.75) & (square < GATE**2 * tolerance)
-        self.jumps = 3.75 if lasting.any() or self.receding.max() >= 8 else self.jumps
+        followed = False in self.rivals and self.rivals[False].lead > 1
+        lost = self.receding.max() >= 8 and not followed
+        self.jumps = 3.75 if lasting.any() or lost else self.jumps
         gradual = beyond & self.used & (self.abrupt == 0)
         return np.where(lasting | gradual, self.score**2, tolerance)
 

@@ -29,11 +29,11 @@ import math
 import numpy as np
 
 from ..._checks import Array
-from ...engine.kernels import kernel, scratch
+from ...engine.kernels import kernel, scratch, view
 from ...engine.linalg import fill
 from .gaussian import variances, widen
 from .innovations import Innovations
-from .layout import Belief, Monitor, Size
+from .layout import RIVALS, Belief, Monitor, Size
 from .local import Local
 from .predict import COEFFICIENT_VARIANCE
 
@@ -118,7 +118,10 @@ def track_noise(
                 tolerance[j] = score * score
             if lasting:
                 monitor.jumps[0] = LASTING + 1
-    if receding and not monitor.trial[0]:
+    # A lead above one shows that the widest rival has predicted a sample since it last missed.
+    widest = view(Belief, monitor.rivals[RIVALS - 1], local.size)
+    followed = widest.epoch[0] > 0 and monitor.lead[RIVALS - 1] > 1
+    if receding and not (followed or monitor.trial[0]):
         monitor.jumps[0] = LASTING + 1
 
 
