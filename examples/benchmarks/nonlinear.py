@@ -17,7 +17,7 @@ import vehicles
 from nonlinear_filters import Robot, by_differences, late, with_filterpy, with_stone_soup
 from ranging import Run, labyrinth, plaza, uwb_trolley
 from ranging_numpy import extended_filter
-from report import row, run_parts, seconds
+from report import least_seconds, row, run_parts
 
 import ctrl_dae as dae
 
@@ -136,7 +136,7 @@ def speed(data: Path) -> None:
             delays = [hops(nodes, node, [j * nodes // 4 for j in range(4)]) for node in timed]
             calls[lambda one=one, delays=delays: list(map(one, delays))] = len(timed) * length
         ours()
-        times = np.min([[seconds(call) / n for call, n in calls.items()] for _ in range(3)], axis=0)
+        times = least_seconds(list(calls), budget=0) / list(calls.values())
         label = f"ring of {nodes}" if nodes > 1 else "one node"
         row(label, f"{times[0] * 1e6:.1f}", *(f"{each / times[0]:.0f}×" for each in times[1:]))
 
