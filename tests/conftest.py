@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from ctrl_dae.engine.kernels import Program
+
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -13,6 +15,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def uncompiled(monkeypatch):
+    """Run the kernels as Python, which sees patched constants and checks every index."""
+    monkeypatch.setattr(Program, "__call__", lambda self, *arguments, **_: self._python(*arguments))
 
 
 @pytest.fixture(scope="session")

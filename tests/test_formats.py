@@ -19,8 +19,8 @@ from ctrl_dae.laws.forecast.error_bar import ErrorWindow
 from ctrl_dae.laws.forecast.fit import NestedFit
 from ctrl_dae.laws.forecast.step import PastEstimate
 from ctrl_dae.laws.forecast.weighting import TrackRecord
+from ctrl_dae.laws.kalman.gate.assimilate import Change, Codes, Filter, Jump, Parity, Start
 from ctrl_dae.laws.kalman.inputs import Variation
-from ctrl_dae.laws.kalman.layout import Monitor
 from ctrl_dae.network import setting_of
 from ctrl_dae.node import migration
 from ctrl_dae.node.identity import fingerprint
@@ -40,7 +40,7 @@ DESIGNS = {
 }
 #: The declarations of a law's fields that are saved inside other fields.
 NESTED = {
-    dae.KalmanLaw: (Monitor, Variation),
+    dae.KalmanLaw: (Filter, Codes, Parity, Start, Jump, Change, Variation),
     dae.ForecastLaw: (Ensemble, NestedFit, TrackRecord, PastEstimate, ErrorWindow),
 }
 

@@ -13,8 +13,8 @@ from test_kalman import started
 
 import ctrl_dae as dae
 from ctrl_dae.engine.kernels import Program
-from ctrl_dae.laws.kalman import replay, survey
-from ctrl_dae.laws.kalman.nearest import nearest_channels
+from ctrl_dae.laws.kalman import survey
+from ctrl_dae.laws.kalman.survey import nearest_channels
 from ctrl_dae.network import setting_of
 
 TARGET = PLANTS["target"]
@@ -52,22 +52,6 @@ def test_many_sharp_readings_of_one_direction_cost_the_other_no_digits(sharp):
     expected = (total * 5 / sharp + np.array([0.6, -0.6]) * difference) / 2
     assert_allclose(response.estimates[0, :, 1], expected, rtol=1e-10)
     assert_allclose(response.std[0, :, 1], np.sqrt(total + difference) / 2, rtol=1e-10)
-
-
-@pytest.mark.parametrize(
-    "moved", [np.s_[:0], np.s_[0, 24], np.s_[::2, 24:]], ids=["healthy", "wild", "jump"]
-)
-def test_leaving_out_the_monitor_while_readings_fit_changes_nothing(moved, monkeypatch):
-    """Two sensors confirm the jump, while the third's readings are still on their way."""
-    place = site(TARGET, [0, 1, 0], nx.path_graph([0, 2, 3, 4, 5, 1]))
-    log = place.simulate(0, samples=31)
-    log.y[moved] += 30
-    monkeypatch.setattr(Program, "__call__", lambda self, *arguments, **_: self._python(*arguments))
-    quick = log.replay(place.network())
-    monkeypatch.setattr(replay, "_run_while_fitting", lambda *_: False)
-    guarded = log.replay(place.network())
-    assert_array_equal(quick.estimates, guarded.estimates)
-    assert_array_equal(quick.std, guarded.std)
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import asymmetric_case, cases, digraph
 
 import ctrl_dae as dae
+from ctrl_dae.node.migration import FILE_VERSION
 
 STORED = Path(__file__).parent / "stored"
 
@@ -222,7 +223,11 @@ def test_a_file_of_version_1_opens_whole(tmp_path):
 def test_a_file_of_version_3_opens_whole(tmp_path):
     """The stored node has learnt the same source from two noisy sensors, and knows its input."""
     node = dae.SensorNode.load(path := STORED / "node_v3_kalman.json")
-    assert saved_content(tmp_path / "again.json", node) == json.loads(path.read_text())
+    old = json.loads(path.read_text())
+    new = saved_content(tmp_path / "again.json", node)
+    belief = len(old["state"]["root"]) * (len(old["state"]["root"]) + 1) + 2
+    assert new["state"].pop("checkpoint")[:belief] == old["state"].pop("checkpoint")[:belief]
+    assert new == old | {"version": FILE_VERSION, "facts": new["facts"]}
     y = node.estimate
     node.step({}, u=1.0, y=y)
     assert_allclose(node.estimate, 0.9 * y + 0.5, atol=0.02)
@@ -237,7 +242,7 @@ def test_a_file_of_version_2_opens_whole(law, tmp_path):
     for part in ("state", "identifier"):  # version 3 renames fields, and adds some at the end
         values = list(old.pop(part).values())
         assert list(new.pop(part).values())[: len(values)] == values
-    assert new == old | {"version": 3}
+    assert new == old | {"version": FILE_VERSION}
     y = node.estimate
     node.step({}, u=1.0, y=y)
     assert_allclose(node.estimate, 0.9 * y + 0.5, atol=0.02)
@@ -261,7 +266,7 @@ def test_a_kalman_node_of_version_2_keeps_its_belief_and_its_counts(tmp_path):
     [
         (lambda text: text[:-40], "not a whole file"),
         (lambda text: "[]", "not a whole file"),
-        (lambda text: json.dumps(json.loads(text) | {"version": 4}), "version 4.*upgrade"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 99}), "version 99.*upgrade"),
         (lambda text: text.replace('"memory"', '"x"'), "lacks 'memory'"),
         (lambda text: json.dumps(json.loads(text) | {"message": [1]}), "message has shape"),
         (lambda text: json.dumps(json.loads(text) | {"A": [[np.nan]]}), "damaged"),

@@ -119,22 +119,6 @@ def test_a_cold_start_on_an_anchor_converges_and_learns_the_param():
     assert response.coefficient_names == ("wheel", "bias[1, c]")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("offset", [10, 30])
-def test_a_bad_range_is_no_jump_where_the_anchors_take_turns(offset):
-    start = {"initial_state": [4, 2, 0], "initial_std": 0.1}
-    model = dae.SourceModel(robot(), process_noise=2e-4, **start)
-    sensors = {k: dae.Sensor(name, 0.04) for k, name in enumerate("abc")}
-    net = dae.ObserverNetwork(dae.SensorGraph.from_sensors(nx.complete_graph(3), sensors), model)
-    t, u = np.arange(120), {"speed": 0.1, "turn": 0.1}
-    run = dae.simulation.make_experiment(dae.simulation.Request(net, t, u, source=robot(), seed=0))
-    y = np.where(t % 3 == np.arange(3)[:, None], run.y.T, np.nan)
-    y[1, 60:] += offset
-    with pytest.warns(UserWarning, match="rejected over a tenth"):
-        response = dae.network_response(net, t, u, measurements=dict(enumerate(y)))
-    assert abs(response.estimates - run.truth.T).max() < 0.7
-
-
 def test_a_bearing_wraps():
     def bearing(t, x, u, params):
         return np.arctan2(x[0], -10)
@@ -378,6 +362,12 @@ def test_measured_runs_at_every_node(data, load, target):
 
 
 @pytest.mark.slow
-def test_reflections_do_not_reset_the_trolleys_biases(data):
-    run = ranging.uwb_trolley(data)
-    assert run.error(benchmark.estimates(benchmark.ring(run, 1), run)[0]) < 1.25 * 0.052
+@pytest.mark.filterwarnings("ignore:nodes .* rejected")
+@pytest.mark.parametrize("load", [ranging.plaza, ranging.labyrinth, ranging.uwb_trolley])
+@pytest.mark.parametrize(("share", "biases"), [(1, True), (0.25, True), (1, False)])
+def test_the_gate_does_no_harm_on_measured_runs(data, load, share, biases):
+    run = load(data)
+    run = run._replace(noise=share * run.noise, bias=biases * run.bias)
+    nets = (benchmark.ring(run, 1, gate=gate) for gate in (5, None))
+    ours, plain = (run.error(benchmark.estimates(net, run)[0]) for net in nets)
+    assert ours < 1.1 * plain

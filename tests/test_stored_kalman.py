@@ -44,6 +44,28 @@ def test_a_node_of_version_2_that_never_stepped_still_knows_nothing(load):
     assert_allclose(load(STORED["unstepped"]).std, STORED["unstepped_std"])
 
 
+def test_a_network_of_version_3_goes_on_as_its_release_did(load):
+    """The first sensor is set aside, and the last holds an error code, when the nodes are saved."""
+    stored = json.loads((Path(__file__).parent / "stored" / "network_v3_kalman.json").read_text())
+    nodes = [load(content) for content in stored["nodes"]]
+    assert [node.consistency().verdict.tolist() for node in nodes] == stored["consistency"]
+    boxes = [dae.Mailbox(node) for node in nodes]
+    for sample in stored["samples"]:
+        air = [box.encode() for box in boxes]
+        for node, box, y in zip(nodes, boxes, sample["y"], strict=True):
+            assert not any(box.receive(air[j]) for j in node.neighbors)
+            node.step(box.collect(), sample["u"], y)
+        gap = np.subtract([node.estimate for node in nodes], sample["estimates"])
+        assert (abs(gap) < 0.05 * np.array(sample["std"])).all()
+        assert [node.rejected for node in nodes] == sample["rejected"]
+
+
+def test_a_node_of_version_3_opens_with_a_coefficient_that_fusion_left_out_of_range(load):
+    content = json.loads((Path(__file__).parent / "stored" / "node_v3_kalman.json").read_text())
+    node = load(changed(content, "state", "c", np.full(len(content["state"]["c"]), 1.2)))
+    assert (node.coefficients == 1).all()
+
+
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
     """Return the file of a node that has every kind of fact and an empty slot, and a message."""

@@ -85,6 +85,15 @@ def approach(rate: float, target: Array, now: Array, out: Array) -> None:
 
 
 @kernel
+def count_positive(a: Array) -> int:
+    """Return how many entries of a vector are above zero."""
+    count = 0
+    for k in range(len(a)):
+        count += a[k] > 0
+    return count
+
+
+@kernel
 def stack(a: Array, b: Array, out: Array) -> None:
     """out = [a; b], for vectors"""
     copy(a, out[: len(a)])

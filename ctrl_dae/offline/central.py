@@ -8,19 +8,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._checks import Array
 from ..engine.batch import CALL_STACK, SCRATCH
 from ..engine.kernels import Layout, length, program, standard, view
+from ..laws.kalman.build import completed
 from ..laws.kalman.fusion import epoch_of
 from ..laws.kalman.inputs import earlier_effect
-from ..laws.kalman.layout import GUESS, INFORMED, Belief, Message, completed
+from ..laws.kalman.layout import GUESS, INFORMED, Belief, Message
 from ..laws.kalman.local import Local, Slots, fill_slots
 from ..laws.kalman.predict import start_root
 from ..network import ObserverNetwork, setting_of
 from .log import CheckedLog, Verdicts
-from .passes import CHANGE, JUMP, Record, Stretch, backward, forward, judge
+from .passes import Record, Stretch, backward, forward, judge
 
 #: The beliefs of one stretch hold at most so many numbers, 32 MB. Between stretches, Ctrl-C works.
 STRETCH = 2**22
@@ -64,41 +64,34 @@ class CentralFilter:
         return replace(self, local=self.local._replace(model=model))
 
     def trusting(self) -> Verdicts:
-        """Return the verdicts that use every reading, and allow no jump but at the start."""
-        present = ~np.isnan(self.log.y)
-        event = np.zeros(len(present), dtype=np.int8)
-        if self.local.model.start_epoch == GUESS:
-            event[present.any(axis=1).argmax()] = JUMP  # a default prior is widened to the readings
-        return Verdicts(present.astype(float), event)
+        """Return the verdicts without a gate, which only widen a default prior."""
+        return replace(self, local=self.local._replace(gate=math.inf)).judged()
 
     def judged(self) -> Verdicts:
         """Return the law's verdicts. Its R is at least what a channel's resolution gives."""
-        verdicts = self.trusting()
+        size = self.local.size
+        present = ~np.isnan(self.log.y)
+        total = len(present)
+        verdicts = Verdicts(present.astype(float), np.zeros((total, size.d)), np.zeros(total, bool))
         if self.local.gate == math.inf and self.local.model.start_epoch != GUESS:
             return verdicts
-        noise = self.local.channels.noise[: self.local.size.s].copy()
+        noise = self.local.channels.noise[: size.s].copy()
         noise[:, 0] = np.maximum(noise[:, 0], self.log.quantisation)
         local = self.local._replace(channels=self.local.channels._replace(noise=noise))
-        state = self._start(local.size.filter)
-        epochs = np.empty(len(self.log.y))
+        state = self._start(size.filter)
+        epochs = np.empty(total)
         for part, stretch in self._stretches(verdicts):
             replace(self, local=local)._run(judge, stretch, state, epochs[part])
 
-        weight, event = verdicts
-        present = ~np.isnan(self.log.y)
-        for t in np.flatnonzero(np.diff(np.maximum(epochs, INFORMED), prepend=INFORMED)):
-            began = int(epochs[t] - epoch_of(0))
-            event[t] = CHANGE if began == t else JUMP
-            event[began:t] = np.maximum(event[began:t], JUMP)
-            # The readings that were rejected while the jump was in doubt were right.
+        weight, added, jump = verdicts
+        for t in np.flatnonzero(np.diff(np.maximum(epochs, INFORMED), prepend=INFORMED) > 0):
+            began = int(epochs[t] - epoch_of(self.log.first_sample))
+            jump[began] = True
+            added[began], added[t] = added[t].copy(), added[began].copy()
+            # The readings that were left out while the jump was in doubt were right.
             trusted = present[began:t] & ((weight[t] > 0) | ~present[t])
             weight[began:t][trusted & (weight[began:t] == 0)] = 1.0
         return verdicts
-
-    def jumps(self, verdicts: Verdicts) -> NDArray[np.intp]:
-        """Return the sample at which each jump began."""
-        in_doubt = (verdicts.event > 0) & (self.trusting().event == 0)
-        return np.flatnonzero(np.diff(in_doubt.astype(np.int8), prepend=0) > 0)
 
     def innovations(self, verdicts: Verdicts, repeats: int = 0) -> tuple[Array, Array]:
         """Return each reading's innovation given all before it, and its variance, (T, channels).
@@ -111,7 +104,7 @@ class CentralFilter:
         state = self._start(self.local.size.belief)
         nothing = np.empty((0, 0))
         for part, stretch in self._stretches(verdicts):
-            record = Record(error[part], variance[part], nothing, nothing)
+            record = Record(error[part], variance[part], nothing)
             if self._run(forward, stretch, state, record, repeats=repeats) >= 0:
                 variance[part] = math.inf
         return error, variance
@@ -129,7 +122,7 @@ class CentralFilter:
         starts = [self._start(size.belief)]
         for _, stretch in stretches[:-1]:
             starts.append(starts[-1].copy())
-            self._forward(stretch, starts[-1], Record(error, variance, nothing, nothing))
+            self._forward(stretch, starts[-1], Record(error, variance, nothing))
 
         layout = Layout(Message, size)
         names = [name for name, place in layout.slices.items() if place.start < size.belief]
@@ -138,8 +131,8 @@ class CentralFilter:
         for (part, stretch), state in zip(stretches[::-1], starts[::-1], strict=True):
             count = len(stretch.y)
             beliefs = np.vstack([np.empty((count, size.belief)), later])
-            jumps = np.vstack([np.empty((count, size.d)), later_jump])
-            self._forward(stretch, state, Record(error, variance, beliefs, jumps))
+            jumps = np.vstack([stretch.added, later_jump])
+            self._forward(stretch, state, Record(error, variance, beliefs))
             self._run(backward, stretch, beliefs, jumps)
             later = beliefs[:1]
             later_jump = jumps[:1]
@@ -164,10 +157,10 @@ class CentralFilter:
         return state
 
     def _stretches(self, verdicts: Verdicts) -> list[tuple[slice, Stretch]]:
-        total = len(verdicts.event)
+        total = len(verdicts.weight)
         step = max(STRETCH // self.local.size.belief, 1)
         parts = [slice(first, min(first + step, total)) for first in range(0, total, step)]
-        rows: list[Any] = [self.log.u, self.log.y, *verdicts]
+        rows = [self.log.u, self.log.y, verdicts.weight, verdicts.added]
         offset = self.log.first_sample
         return [
             (part, Stretch(part.start, offset, *(each[part] for each in rows))) for part in parts

@@ -133,21 +133,20 @@ def fit_noise(
         if not np.isfinite(last.best.cost):
             raise ValueError(f"with the declared noises, {FILTER_FAILED}")
         ends = intervals(last.likelihood, last.best)
-    warn_rejected(net, log, last.verdicts, "check that sensor, or declare its bias or wander")
+    warn_rejected(net, log, last.verdicts, "check both, or declare that sensor's bias or wander")
     if not last.converged:
         warnings.warn(
             "fit_noise has not converged, so its noises and their intervals are not to be trusted; "
             "check the model, the inputs and the units, or hold some noises with fixed=",
             stacklevel=2,
         )
-    present = ~np.isnan(log.y)
     return NoiseFit(
         last.net,
         fitter.loglikelihood(last),
         last.converged,
-        readings=int(present.sum()),
-        rejected=int(np.sum(present & (last.verdicts.weight == 0))),
-        jumps=len(fitter.central.jumps(last.verdicts)),
+        readings=int(np.count_nonzero(~np.isnan(log.y))),
+        rejected=int(last.verdicts.left_out(log).sum()),
+        jumps=int(last.verdicts.jump.sum()),
         _rows=_table(noises, last.best.point, ends),
     )
 

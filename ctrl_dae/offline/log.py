@@ -12,6 +12,7 @@ from .._checks import Array, instance, listing
 from ..description.model import nonlinear_of
 from ..description.sensing import Sensing
 from ..laws import KalmanLaw
+from ..laws.kalman.gate.parity import is_left_out
 from ..network import ObserverNetwork
 from ..simulation.readings import too_often_rejected
 from ..simulation.request import Request, make_experiment
@@ -35,10 +36,15 @@ class CheckedLog(NamedTuple):
 
 
 class Verdicts(NamedTuple):
-    """Which readings count, and when the state or the plant has jumped."""
+    """Which readings count, and where the gate has widened the filter's belief."""
 
-    weight: Array  # (T, channels)
-    event: NDArray[np.int8]  # (T,)
+    weight: Array  # (T, channels): divides each reading's variance; zero leaves it out
+    added: Array  # (T, d): the variances that the belief gains just before the sample
+    jump: NDArray[np.bool_]  # (T,): whether the state jumped or a coefficient changed there
+
+    def left_out(self, log: CheckedLog) -> NDArray[np.bool_]:
+        """Mark the readings that have come, but do not count."""
+        return is_left_out(self.weight) & ~np.isnan(log.y)
 
 
 def check_log(net: ObserverNetwork, timepts: Any, inputs: Any, measurements: Any) -> CheckedLog:
@@ -78,13 +84,12 @@ def _resolution(readings: Array) -> float:
 
 def warn_rejected(net: ObserverNetwork, log: CheckedLog, verdicts: Verdicts, remedy: str) -> None:
     """Warn of channels that have lost so many readings that something is wrong."""
-    present = ~np.isnan(log.y)
-    rejected = np.sum(present & (verdicts.weight == 0), axis=0)
-    many = too_often_rejected(rejected, present.sum(axis=0))
+    readings = np.count_nonzero(~np.isnan(log.y), axis=0)
+    many = too_often_rejected(verdicts.left_out(log).sum(axis=0), readings)
     if len(many):
         names = log.channel_names(net)
         warnings.warn(
             f"over a tenth of the readings of {listing([names[j] for j in many])} were left out, "
-            f"as wild or as contradicted by the others; {remedy}",
+            f"as they fit neither the model nor the other sensors; {remedy}",
             stacklevel=3,
         )

@@ -4,34 +4,26 @@
 count, and when the state has jumped. A node learns of a jump some samples after it, and its
 decisions make the likelihood discontinuous in the noises. So `forward` filters again with those
 verdicts held, and allows for each jump at the sample where it began. `backward` then smooths.
-
-The `__init__` of `laws.kalman` defines the terms and letters.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._checks import Array
-from ..engine.kernels import kernel, large_kernel, length, padded, scratch, view
+from ..engine.kernels import dot, kernel, length, padded, scratch, view
 from ..engine.linalg import add_rows, add_scaled, combine, copy, fill, scale, subtract
 from ..engine.tracing import wrapped
-from ..laws.kalman.correct import loosen, update_in_turn
-from ..laws.kalman.gating import assimilate
-from ..laws.kalman.gaussian import confine, gather, variances
-from ..laws.kalman.innovations import Innovations, innovate
+from ..laws.kalman.correct import update_in_turn
+from ..laws.kalman.gate.assimilate import assimilate, predict_filter
+from ..laws.kalman.gaussian import gather, variances, widen
+from ..laws.kalman.innovations import Innovations, Sample, innovate
 from ..laws.kalman.inputs import Inputs
-from ..laws.kalman.layout import Belief, Monitor
+from ..laws.kalman.layout import Belief
 from ..laws.kalman.local import Local
-from ..laws.kalman.monitor import forget_coefficients
 from ..laws.kalman.predict import predict
-from ..laws.kalman.rivals import predict_rivals
 
-#: What may have happened just before a sample: a jump of the state, or also a change of the plant.
-JUMP = 1
-CHANGE = 2
 #: A reading whose variance is within this factor of its rounding was known already, as when two
 #: exact sensors read one state. It has no term in the likelihood.
 REDUNDANT = 1e3
@@ -47,34 +39,33 @@ class Stretch(NamedTuple):
     offset: int  # the log's `first_sample`
     u: Array
     y: Array
-    weight: Array  # divides each reading's variance; zero leaves it out
-    event: NDArray[np.int8]  # JUMP, CHANGE or 0
+    weight: Array  # these two are as in `log.Verdicts`
+    added: Array
 
 
 class Record(NamedTuple):
-    """What `forward` keeps, with a row for each sample. The last two may have no rows."""
+    """What `forward` keeps, with a row for each sample. The last may have no rows."""
 
     error: Array  # each reading's innovation given those before it, or NaN,
     variance: Array  # and its variance
     beliefs: Array  # after the sample's readings
-    jumps: Array  # the variances that its event added
 
 
 def judge(local: Local, log: Stretch, state: Array, epochs: Array) -> None:
-    """Run the law's filter `state`. Fill in the weights, and each sample's epoch."""
+    """Run the law's filter `state`. Fill in the verdicts, and each sample's epoch."""
     size = local.size
     inputs = view(Inputs, scratch(length(Inputs, size)), size)
     innovations = scratch(length(Innovations, size))
     for t in range(len(log.y)):
         _known_inputs(log, t, inputs)
-        assimilate(local, log.y[t], inputs, log.first + t, True, state, innovations, log.weight[t])
+        sample = Sample(log.y[t], inputs, innovations, log.weight[t], log.added[t])
+        assimilate(local, sample, True, state)
         epochs[t] = view(Belief, state, size).epoch[0]
-        predict(local, inputs, state)
-        predict_rivals(local, inputs, view(Monitor, state, size))
+        predict_filter(local, inputs, state)
 
 
 def forward(local: Local, log: Stretch, state: Array, out: Record) -> int:
-    """Filter with the given weights and events.
+    """Filter with the given verdicts.
 
     Return the first sample after which the belief overflowed or was NaN, or else −1.
     """
@@ -84,18 +75,16 @@ def forward(local: Local, log: Stretch, state: Array, out: Record) -> int:
     innovations = scratch(length(Innovations, size))
     seen = view(Innovations, innovations, size)
     weight = scratch(size.s)
-    added = scratch(size.d)
     lost = -1
     for t in range(len(log.y)):
         _known_inputs(log, t, inputs)
-        fill(0.0, added)
-        if log.event[t]:
-            _allow_for_event(local, log, t, inputs, state, added)
-        innovate(local, log.y[t], inputs, state, innovations)
+        if dot(log.added[t], log.added[t]) > 0:
+            widen(belief, log.added[t])
+        sample = Sample(log.y[t], inputs, innovations, weight, log.added[t])
+        innovate(local, sample, state)
         for j in range(size.s):
             weight[j] = 0.0 if np.isnan(seen.error[j]) else log.weight[t, j]
-        update_in_turn(local, innovations, weight, state)
-        confine(belief, size.x)
+        update_in_turn(local, sample, state)
         for j in range(size.s):
             error = seen.conditional_error[j] if weight[j] > 0 else seen.error[j]
             variance = seen.conditional_variance[j] if weight[j] > 0 else seen.variance[j]
@@ -104,7 +93,6 @@ def forward(local: Local, log: Stretch, state: Array, out: Record) -> int:
             out.variance[t, j] = variance if informs else np.nan
         if len(out.beliefs):
             copy(state, out.beliefs[t])
-            copy(added, out.jumps[t])
         if not predict(local, inputs, state) and lost < 0:
             lost = log.first + t
     return lost
@@ -116,30 +104,6 @@ def _known_inputs(log: Stretch, t: int, inputs: Inputs) -> None:
     copy(log.u[t], inputs.value)
     fill(0.0, inputs.variance)
     fill(0.0, inputs.effect)
-
-
-@large_kernel
-def _allow_for_event(
-    local: Local, log: Stretch, t: int, inputs: Inputs, state: Array, added: Array
-) -> None:
-    """Widen the belief until the readings that count are within one deviation."""
-    size = local.size
-    belief = view(Belief, state, size)
-    innovations = scratch(length(Innovations, size))
-    seen = view(Innovations, innovations, size)
-    before = scratch(size.d)
-    wanted = scratch(size.s)
-    variances(belief.root, before)
-    if log.event[t] == CHANGE:
-        forget_coefficients(size, belief, added)
-    innovate(local, log.y[t], inputs, state, innovations)
-    for j in range(size.s):
-        counts = log.weight[t, j] > 0 and not np.isnan(seen.error[j])
-        wanted[j] = seen.error[j] * seen.error[j] - seen.variance[j] if counts else 0.0
-    if loosen(local, innovations, wanted, False, state):
-        variances(belief.root, added[: size.free])
-        for k in range(size.free):
-            added[k] = max(added[k] - before[k], 0.0)
 
 
 def backward(local: Local, log: Stretch, beliefs: Array, jumps: Array) -> None:

@@ -5,10 +5,8 @@ maximises it with the verdicts held, and then lets the law judge the readings wi
 it has found. The first round trusts every reading: under a guess that is too small, good readings
 would be rejected, and a random walk taken for jumps.
 
-The law adapts to each channel's noise level, which would mislead the fit in two ways. It lowers the
-weight of a channel that seems noisy, and so hides the very error in R that is sought; here every
-weight is one or zero. And it widens its gate in a cluster of wild readings, of which a single one
-would inflate R; here a reading that stands out from those about it is left out as well.
+The law lowers the weight of a channel that is noisier than the others, and so hides the very error
+in R that is sought. So here a reading that is not left out has its full weight.
 """
 
 from collections.abc import Callable
@@ -17,11 +15,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import ndimage, special
+from scipy import special
 
 from .._checks import Array
 from ..description.model import signals_of
+from ..laws.kalman.gate.parity import is_left_out
+from ..laws.kalman.layout import GUESS
 from ..network import ObserverNetwork
 from .central import CentralFilter, central_filter
 from .likelihood import Expansion, Likelihood, gaussian_cost
@@ -37,11 +36,6 @@ ROUNDS = 12
 #: Many wild readings inflate the fitted noise until they pass the gate. So after the first rounds,
 #: this many, the gate is also applied to a deviation that is estimated from the median innovation.
 TRIMMED = 2
-#: A stretch in which half of so many readings are large is not wild, but shows a noise. Empirical:
-#: longer finds denser clusters of wild readings, and takes longer manoeuvres for such clusters.
-NEARBY = 65
-#: The readings in the running median. Empirical: as above, for bursts of up to half as many.
-BRIEF = 9
 #: The median size of a standard normal variable.
 MEDIAN = float(special.ndtri(0.75))
 #: The rounds end when new verdicts let the log-likelihood gain less than this: one standard error.
@@ -55,8 +49,6 @@ SHORTEST_HEAD = 200
 SCALES = (1e-4, 1e-2, 1.0, 1e2, 1e4)
 #: Passes of the filter that a fit is likely to take for each noise. It decides when to compile.
 PASSES = 15
-
-Mask = NDArray[np.bool_]
 
 
 class Round(NamedTuple):
@@ -88,12 +80,10 @@ class Fitter:
             last = Round(verdicts, likelihood, best, converged, self.noises.network(best.point))
             if done > TRIMMED and likelihood.cost(starts[0]) - best.cost < SETTLED:
                 return last
-            used, trimmed, event = self._judge(last)
-            kept = trimmed if done < TRIMMED else used
-            same = all(np.array_equal(each, verdicts.weight) for each in (used, kept))
-            if same and np.array_equal(event, verdicts.event):
+            judged = self._judge(last)
+            verdicts = self._trimmed(judged, last) if done < TRIMMED else judged
+            if _agree(judged, last.verdicts) and _agree(verdicts, last.verdicts):
                 return last
-            verdicts = Verdicts(kept.astype(float), event)
             starts = [best.point, np.ones_like(best.point)]  # wild readings may have led it astray
         return last._replace(converged=False)
 
@@ -106,7 +96,8 @@ class Fitter:
         error, variance = self._innovations(last.verdicts, last.best.point)
         wider = self._innovations(last.verdicts, last.best.point, 2 * DIFFUSE)[1]
         counts = ~np.isnan(error) & ~(wider > 2 * variance)
-        counts[self.central.trusting().event > 0] = False
+        if self.central.local.model.start_epoch == GUESS:
+            counts[np.isfinite(error).any(axis=1).argmax()] = False
         squares = np.where(
             last.verdicts.weight > 0, error**2 / variance, self.central.local.gate**2
         )
@@ -118,10 +109,10 @@ class Fitter:
         scales = SCALES if local.model.nonlinear or local.size.k else ()
         starts: list[Array] = [np.ones(self.noises.free.sum())]
         starts += [np.where(self.noises.is_sensor_noise, R, Q) for Q in scales for R in scales]
-        count = len(verdicts.event) // HEAD
+        count = len(verdicts.weight) // HEAD
         if count < SHORTEST_HEAD or local.model.nonlinear:  # whose start may show a false maximum
             return starts
-        head = Verdicts(verdicts.weight[:count], verdicts.event[:count])
+        head = Verdicts._make(each[:count] for each in verdicts)
         earlier = self._starts(head)
         likelihood = self._likelihood(head, earlier[0])
         return [maximise(likelihood, min(earlier, key=likelihood.cost)).expansion.point, *starts]
@@ -141,41 +132,23 @@ class Fitter:
         self.report(self.passes)
         return replace(self.central, local=local).innovations(verdicts, PASSES * len(factors))
 
-    def _judge(self, last: Round) -> tuple[Mask, Mask, NDArray[np.int8]]:
-        """Return the readings to use, those to use if `TRIMMED` applies, and the events."""
-        log = self.central.log
-        gate = self.central.local.gate
-        weight, event = central_filter(last.net, log).judged()
-        trusted = (weight > 0) & ((last.verdicts.weight > 0) | (event > 0)[:, None])
-        error, variance = self._innovations(Verdicts(trusted.astype(float), event), last.best.point)
-        explained = (event > 0)[:, None] | (abs(error) / gate <= np.sqrt(log.quantisation))
-        channels = zip(log.y.T, error.T, variance.T, strict=True)
-        wild = np.stack([_stand_out(*channel, gate) for channel in channels], axis=-1)
-        used, trimmed = (weight > 0) & (explained | ~wild)
-        return used, trimmed, event
+    def _judge(self, last: Round) -> Verdicts:
+        """Return the law's verdicts under the fitted noises, with weights of one or zero."""
+        verdicts = central_filter(last.net, self.central.log).judged()
+        return verdicts._replace(weight=1.0 - is_left_out(verdicts.weight))
+
+    def _trimmed(self, verdicts: Verdicts, last: Round) -> Verdicts:
+        """Leave out also the readings that are beyond the gate by their channel's median."""
+        error, variance = self._innovations(verdicts, last.best.point)
+        scores = np.ma.masked_invalid(abs(error) / np.sqrt(variance))
+        deviation = np.ma.median(scores, axis=0).filled(0) / MEDIAN
+        least = np.sqrt(self.central.log.quantisation / variance)
+        with np.errstate(invalid="ignore"):
+            wild = scores.filled(0) > self.central.local.gate * np.maximum(deviation, least)
+        return verdicts._replace(weight=np.where(wild & (deviation > 0), 0.0, verdicts.weight))
 
 
-def _stand_out(y: Array, error: Array, variance: Array, gate: float) -> Mask:
-    """Mark the readings of one channel that are wild in hindsight.
-
-    Such an innovation lies beyond the gate, and as far beyond the innovations about it. The reading
-    also leaves the running median of the readings, which one after a step does not. The second row
-    of the result takes the innovations' deviation from their median, if that is less.
-    """
-    wild = np.zeros((2, len(y)), dtype=bool)
-    present = ~np.isnan(error)
-    y, error, variance = (each[present] for each in (y, error, variance))
-    scores = abs(error) / np.sqrt(variance)
-    median = np.median(scores) / MEDIAN if len(scores) else 0.0
-    deviations = np.array([[1.0], [median if 0 < median < 1 else 1.0]])
-    if (scores > gate * deviations).any():
-        nearby = _running_median(scores, NEARBY) / MEDIAN
-        apart = abs(y - _running_median(y, BRIEF)) > abs(error) / 2
-        wild[:, present] = apart & (scores / gate > np.maximum(nearby, deviations))
-    return wild
-
-
-def _running_median(values: Array, window: int) -> Array:
-    """Mirror the ends first, since SciPy's filter errs on an array of under half the window."""
-    padded = np.pad(values, window, mode="reflect")
-    return ndimage.median_filter(padded, window)[window:-window]
+def _agree(one: Verdicts, other: Verdicts) -> bool:
+    """Say whether two verdicts use the same readings, and widen the same states."""
+    same_readings = np.array_equal(one.weight, other.weight)
+    return same_readings and np.array_equal(one.added > 0, other.added > 0)

@@ -164,22 +164,22 @@ def smooth(
         verdicts, results = _smooth_once(central, report)
         latest = results
         for _ in range(RESTARTS if central.local.model.nonlinear else 0):
-            if not len(central.jumps(verdicts)):
+            if not verdicts.jump.any():
                 break
             again, latest = _smooth_once(central.starting_at(latest["estimates"][:, 0]), report)
-            if len(central.jumps(again)) < len(central.jumps(verdicts)):
+            if again.jump.sum() < verdicts.jump.sum():
                 verdicts = again
                 results = latest
-    warn_rejected(net, log, verdicts, "check that sensor, and find the noises with fit_noise")
+    warn_rejected(net, log, verdicts, "check both, and find the noises with fit_noise")
     columns = {net.graph.nodes[i]: log.sensing.span(i) for i in log.sensing.readers}
-    rejected = (verdicts.weight == 0) & ~np.isnan(log.y)
+    rejected = verdicts.left_out(log)
     return SmoothedRun(
         net,
         log.time,
         **results,
         measurements={node: log.y[:, own].T for node, own in columns.items()},
         rejected={node: rejected[:, own].T for node, own in columns.items()},
-        jumps=log.time[central.jumps(verdicts)],
+        jumps=log.time[verdicts.jump],
     )
 
 

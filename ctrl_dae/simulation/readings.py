@@ -86,9 +86,9 @@ def warn_rejected(net: ObserverNetwork, nodes: NDArray[Any], rows: Array, length
     if len(many):
         warnings.warn(
             f"nodes {listing([net.graph.nodes[i] for i in nodes[many]])} rejected over a tenth of "
-            "their readings as wild; check each sensor's C and units, that its noise is a "
-            "variance, and the model's process_noise. The response's consistency() tells more, "
-            "and fit_noise finds the noises",
+            "their readings. Either those sensors or the model may be wrong: check each sensor's C "
+            "and units, that its noise is a variance, and that the model allows for every force. "
+            "The response's consistency() tells more, and fit_noise finds the noises",
             stacklevel=3,
         )
 

@@ -12,6 +12,7 @@ from plants import PLANTS, Plant
 import ctrl_dae as dae
 
 SAMPLES, ONSET = 600, 200
+BAD_LINKS = {"packet_loss": 0.2, "link_delays": 1, "seed": 0}
 
 
 @dataclass
@@ -73,6 +74,13 @@ class Log:
         y[0, ONSET:stop] = std * FAULTS[fault](good, np.arange(len(good)))
         return replace(self, y=y)
 
+    def hit(self, kind: str, std: float) -> tuple["Log", "Log"]:
+        """Return the log with `WILD` readings of the first sensor, and that with those missing."""
+        wild = np.zeros_like(self.y)
+        wild[0, ONSET:] = std * WILD[kind](np.arange(len(self.t) - ONSET))
+        spoilt, gaps = (np.where(wild != 0, value, self.y) for value in (wild, np.nan))
+        return replace(self, y=spoilt), replace(self, y=gaps)
+
 
 def _noise(k: np.ndarray) -> np.ndarray:
     return np.random.default_rng(2).normal(size=len(k))
@@ -91,6 +99,13 @@ FAULTS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "offset, 100σ": lambda y, k: y + 100,
     "noisy, 5σ": lambda y, k: y + 5 * _noise(k),
     "noisy, 30σ": lambda y, k: y + 30 * _noise(k),
+}
+#: Bad readings that should cost no more than missing ones. Where they are good, this is zero.
+WILD: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "spikes, 10%": lambda k: (_noise(k) > 1.28) * (1000 + 100 * _noise(k)[::-1]),
+    "bursts of 5": lambda k: (k % 50 < 5) * (1000 + 100 * _noise(k)),
+    "a code, 50%": lambda k: (_noise(k) > 0) * -9999.0,
+    "a code, held for 100": lambda k: (k < 100) * -9999.0,
 }
 #: The declared Q and R, over the true ones.
 WRONG_NOISES = {
@@ -116,6 +131,17 @@ def masses(count: int, start: ArrayLike = 0.0, noise: float = 0.01) -> Plant:
     x0 = np.zeros(2 * count) + start
     forced = np.repeat([0, noise], count)
     return Plant(A, np.zeros((2 * count, 0)), [], 0.05, x0, [], [0.02] * len(A), forced)
+
+
+def building(rows: int, columns: int) -> Plant:
+    """A floor of rooms: the temperatures of their air, and then those of their walls."""
+    L = nx.laplacian_matrix(nx.grid_2d_graph(rows, columns)).toarray()
+    count, air, walls = len(L), 5e5, 8e6  # heat capacities, in J/K
+    outside, contact = np.diag(20.0 * (4 - np.diag(L)) + 5), 300 * np.eye(count)  # in W/K
+    A = np.block([[-40 * L - outside - contact, contact], [contact, -contact]])
+    A /= np.repeat([air, walls], count)[:, None]
+    noise = np.repeat([0.07, 0.005], count)
+    return Plant(A, np.zeros((len(A), 0)), [], 300.0, np.zeros(len(A)), [], [0.1] * len(A), noise)
 
 
 def site(plant: Plant, states: list[int], radios: nx.Graph | None = None) -> Site:
@@ -198,8 +224,27 @@ def pushed(force: str, seed: int) -> tuple[Site, Log]:
     plant = Plant(A, rng.normal(size=(n, 1)), [], dt, np.zeros(n), [0], [0.1] * n, [noise] * n)
     C = rng.normal(size=(count, n)) if seed % 2 else np.eye(n)[rng.integers(n, size=count)]
     place = Site(plant, C, np.full(count, 0.1), nx.path_graph(count + 1))
+    return place, _pushed(place, force, seed, 3, rng)
+
+
+LARGE = [building(4, 5), building(2, 5), rod(20), rod(30), masses(10), masses(15)]
+
+
+def loaded(force: str, seed: int) -> tuple[Site, Log]:
+    """A plant of 20 to 40 states with up to six sensors, and a force on one of its states."""
+    rng = np.random.default_rng(seed)
+    plant = LARGE[seed % len(LARGE)]
+    half = len(plant.A) // 2
+    read = rng.choice(half, rng.integers(1, 7), replace=False).tolist()
+    state = rng.choice([read[0], read[0] + half, rng.integers(2 * half)])
+    B = np.eye(2 * half)[:, [state]] * plant.sensor_std[0] / plant.dt
+    place = site(replace(plant, B=B, input_amplitude=[0]), read, nx.path_graph(len(read) + 1))
+    return place, _pushed(place, force, seed, 2, rng)
+
+
+def _pushed(place: Site, force: str, seed: int, decades: int, rng: np.random.Generator) -> Log:
     shape = FORCES[force](np.maximum(np.arange(SAMPLES) - ONSET, 0), rng.choice([20, 60, 200]))
-    return place, place.simulate(seed).forced(place, 10 ** rng.uniform(0, 3) * shape)
+    return place.simulate(seed).forced(place, 10 ** rng.uniform(0, decades) * shape)
 
 
 def _placed(plant: Plant, x0: ArrayLike) -> Plant:

@@ -1,19 +1,22 @@
 """Measure KalmanLaw on nonlinear plants: its accuracy, its cold starts, and its speed.
 
-    python examples/benchmarks/nonlinear.py [measured] [starts] [simulated] [speed] [--data DATA]
+    python examples/benchmarks/nonlinear.py [measured] [gate] [starts] [simulated] [speed]
 
 The law's settings are the defaults. Errors are RMS over the last three quarters of a run, and are
 those of `estimates`, which do not use the readings of their own sample. All parts but `simulated`
-need the folder of measured data, which is ``CTRL_DAE_DATA`` by default.
+need the folder of measured data, which is ``--data`` or ``CTRL_DAE_DATA``.
 """
 
 import os
+import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import vehicles
+from hazards import BAD_LINKS
 from nonlinear_filters import Robot, by_differences, late, with_filterpy, with_stone_soup
 from ranging import Run, labyrinth, plaza, uwb_trolley
 from ranging_numpy import extended_filter
@@ -28,7 +31,7 @@ PIECE = 3000
 SEEDS = 10
 
 
-def ring(run: Run, nodes: int | None = None) -> dae.ObserverNetwork:
+def ring(run: Run, nodes: int | None = None, **settings: object) -> dae.ObserverNetwork:
     """Put the anchors on a ring, with the vehicle if it has odometry, which only it knows.
 
     Given the number of `nodes`, spread the anchors evenly over those, and tell all the odometry.
@@ -44,15 +47,24 @@ def ring(run: Run, nodes: int | None = None) -> dae.ObserverNetwork:
     radios = nx.cycle_graph([*range(nodes or count), *vehicle])
     radios.remove_edges_from([(0, 0)])
     graph = dae.SensorGraph.from_sensors(radios, sensors)
-    return dae.ObserverNetwork(graph, run.model(), inputs_at=vehicle[0] if vehicle else None)
+    law = dae.KalmanLaw(**settings)
+    return dae.ObserverNetwork(graph, run.model(), law, inputs_at=vehicle[0] if vehicle else None)
 
 
-def estimates(net: dae.ObserverNetwork, run: Run, start: np.ndarray | None = None) -> np.ndarray:
+def estimates(
+    net: dae.ObserverNetwork, run: Run, start: np.ndarray | None = None, **links: object
+) -> np.ndarray:
     readings = dict(zip(net.sensors, np.split(run.readings, len(net.sensors)), strict=True))
     time = net.model.dt * np.arange(run.readings.shape[1])
     inputs = run.inputs if run.plant.ninputs else None
     return dae.network_response(
-        net, time, inputs, measurements=readings, initial_estimates=start, record_parameters=False
+        net,
+        time,
+        inputs,
+        measurements=readings,
+        initial_estimates=start,
+        record_parameters=False,
+        **links,
     ).estimates
 
 
@@ -69,6 +81,23 @@ def measured(data: Path) -> None:
         central = run.error(extended_filter(run))
         listed = " ".join(f"{error:.3f}" for error in errors)
         row(load.__name__, listed, f"{central:.3f}", f"{max(errors) / central:.2f}")
+
+
+def gate(data: Path) -> None:
+    """Compare the default law with ``gate=None``, at the worst node."""
+    row("measured run", "biases", "R", "error, m", "RMS / plain", "with loss and delay")
+    for load, biases, share in product((plaza, labyrinth, uwb_trolley), (True, False), (1, 0.25)):
+        run = load(data)
+        run = run._replace(noise=share * run.noise)
+        if not biases:
+            run = run._replace(bias=0, uncertainty={})
+        ratios = []
+        for links in (BAD_LINKS, {}):
+            nets = (ring(run), ring(run, gate=None))
+            ours, plain = ([*map(run.error, estimates(net, run, **links))] for net in nets)
+            ratios.insert(0, f"{np.divide(ours, plain).max():.2f}")
+        declared = "declared" if biases else "left out"
+        row(load.__name__, declared, f"× {share}", f"{max(ours):.3f}", *ratios)
 
 
 def starts(data: Path) -> None:
@@ -142,9 +171,10 @@ def speed(data: Path) -> None:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "nodes .* rejected")
     run_parts(
         __doc__,
-        [measured, starts, simulated, speed],
+        [measured, gate, starts, simulated, speed],
         "data",
         Path(os.environ.get("CTRL_DAE_DATA", ".")),
     )

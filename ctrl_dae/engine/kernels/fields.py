@@ -6,7 +6,8 @@ A declaration is a named tuple whose defaults come from `field`:
         xhat: Array = field("n", start="estimates")
         theta: Array = field("n", "q")
 
-The dimensions' names are those of a `size`, a named tuple of integers such as (n=2, q=3).
+The dimensions' names are those of a `size`, a named tuple of integers such as (n=2, q=3). A
+dimension may also be another declaration, and is then its length.
 """
 
 from __future__ import annotations
@@ -30,14 +31,14 @@ Fields = TypeVar("Fields")
 class Field:
     """One field of a declaration; see `field`."""
 
-    shape: tuple[str | int, ...]
+    shape: tuple[str | int | type, ...]
     start: str | None = None
     within: tuple[float, float] = (-math.inf, math.inf)
     derivative: int = 0
     late: bool = False
 
 
-def field(*shape: str | int, **properties: Any) -> Any:
+def field(*shape: str | int | type, **properties: Any) -> Any:
     """Declare an array of floats; with no `shape`, one number, as an array of length 1.
 
     start : "estimates", "parameters" or "sample"
@@ -70,6 +71,12 @@ def declared(declaration: Any) -> dict[str, Field]:
     return declared(getattr(declaration, "_after", None)) | declaration._field_defaults
 
 
+def _side(dimension: str | int | type, size: Any) -> int:
+    if isinstance(dimension, type):
+        return length(dimension, size)
+    return getattr(size, dimension) if isinstance(dimension, str) else dimension
+
+
 class Layout:
     """Where the fields of a declaration, and of those before it, lie in a vector."""
 
@@ -79,7 +86,7 @@ class Layout:
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.slices: dict[str, slice] = {}
         for name, spec in self.fields.items():
-            shape = tuple(getattr(size, k) if isinstance(k, str) else k for k in spec.shape)
+            shape = tuple(_side(k, size) for k in spec.shape)
             self.shapes[name] = shape
             self.slices[name] = slice(self.length, self.length + math.prod(shape))
             self.length += math.prod(shape)

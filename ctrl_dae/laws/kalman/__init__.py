@@ -9,8 +9,8 @@ epoch        a belief's date of the last jump or change that it knows of (`fusio
 channel      one scalar that a sensor reads; channels are numbered throughout the network
 slot         a node's place for one channel: its own, or one whose readings are passed on to it
 weight       for each slot, what divides its noise variance; zero if its reading is not used
-rejected     a reading that has come, but is not used
-set aside    a channel that the others contradict; all its readings are then rejected (`parity`)
+rejected     a reading that has come, but has no weight, or a negligible one
+set aside    a channel whose weight is negligible, because the others contradict it
 facts        what a node keeps of the whole network, in its file too (`facts`)
 
 Worked out once, from the description:
@@ -18,8 +18,7 @@ Worked out once, from the description:
 law          the settings, and what users can read of a node
 limits       the largest models and sensors that it takes
 facts        the format of the facts, and their checking
-survey       works them out
-nearest      which channels each node holds
+survey       works them out, and chooses the channels that each node holds
 prior        what a node believes before its first reading
 layout       the fields of a message and of a node's memory
 build        turns all of that into the kernels' constants
@@ -37,11 +36,8 @@ dynamics     a linear model as a polynomial in its coefficients
 nonlinear    a nonlinear model, and its outputs, linearised about a belief
 predict      the time update
 innovations  the readings against a belief
-correct      the measurement update, and the test of each reading
-gating       one sample of readings, through these guards:
-rivals       a bad sensor against a jump of the state
-parity       a sensor that the others contradict
-monitor      noise levels, lasting misfits, error codes, and changes of the plant
+correct      the measurement update
+gate/        decides how much each reading counts, and tests for jumps and changes
 tally        sums over a node's own innovations
 
 outputs      the plant's outputs at the beliefs of a run, with their error bars

@@ -1,7 +1,4 @@
-"""Build the kernels and their `Size` from the model and the network's `facts`.
-
-The folder's `__init__` defines the terms and letters.
-"""
+"""Build the kernels and their `Size` from the model and the network's `facts`."""
 
 from collections.abc import Mapping
 
@@ -12,11 +9,13 @@ from ..._checks import Array
 from ..._matrices import covariance_root
 from ...description.augmented import append_states
 from ...description.model import SourceModel, angle_states, linearised, nonlinear_of, signals_of
+from ...engine.kernels import length, padded
 from ...engine.tracing import runnable
 from ..base import Setting
 from .dynamics import CAUTION, padded_rows, polynomial
 from .facts import Index, checked_facts
-from .layout import GUESS, INFORMED, Size, completed
+from .gate.assimilate import Filter
+from .layout import GUESS, INFORMED, Belief, Size
 from .local import ChannelTable, Model
 from .nonlinear import Integrated, Nonlinear, Stepped
 from .prior import SMALLEST, input_reach, input_scale
@@ -70,6 +69,11 @@ def build_kernels(
         knows=facts["node_knows"] > 0,
     )
     return kernels, completed(size)
+
+
+def completed(size: Size) -> Size:
+    """Return `size` with the dimensions that follow from the others."""
+    return size._replace(S=padded(size.s), belief=length(Belief, size), filter=length(Filter, size))
 
 
 def _model(plant: SourceModel, transition: object, guess: Array, d: int, drift: float) -> Model:
@@ -156,6 +160,4 @@ def _channel_table(facts: Mapping[str, Array], size: Size) -> ChannelTable:
         noise=facts["channel_noise"],
         angle=index[:, Index.ANGLE] > 0,
         number=index[:, Index.NUMBER],
-        sensor=index[:, Index.SENSOR],
-        sensors=float(facts["sensors"]),
     )

@@ -12,10 +12,8 @@ So these causes are ruled out before Q is blamed:
                    behind a Q that is too small they pull towards them
     an offset      the innovations have a mean, which no white process noise explains
 
-Of two sensors that disagree, neither can be blamed. One is named only if `parity` set it aside.
+Of two sensors that disagree, neither can be blamed. One is named only if `parity` distrusts it.
 A slow error of a sensor that no other checks looks just like a small Q, and the advice says so.
-
-The folder's `__init__` defines the terms and letters.
 """
 
 from __future__ import annotations
@@ -63,7 +61,7 @@ ADVICE = {
     HELD: "if a value is held, give NaN instead",
     OFFSET: "declare bias, or unknown_inputs",
     MASKED: "mend the other channels first",
-    "many rejected": "compare it with others; check C and units",
+    "many rejected": "check the sensor, and the model for missing forces",
     **dict.fromkeys(["Q too small", COLOURED], "declare any wander first, then fit_noise"),
     **dict.fromkeys(["Q too large", "R too small", "R too large"], "fit_noise"),
     **dict.fromkeys(["Q or R too small", "Q or R too large"], "fit_noise"),
@@ -119,6 +117,7 @@ def _verdicts(sums: Sums) -> NDArray[np.str_]:
     of_Q = np.where((of_lag > 0) & (of_slow <= 0), of_lag, of_slow)
     misfit = ((of_R != 0) | (of_Q != 0)) & (sums.accepted >= LEAST_VALUES)
     lasting = misfit & (of_Q > LIKELIER * np.maximum(of_R, 0))
+    noisy = misfit & (of_R > LIKELIER * np.maximum(of_Q, 0))
     resonant = of_lag > of_slow + np.log(RESONANT)
 
     support = sums.support / np.sqrt(sums.power)
@@ -131,7 +130,7 @@ def _verdicts(sums: Sums) -> NDArray[np.str_]:
     wild = _many(sums.rejected, readings)
     coarse = (sums.repeated > COARSE * sums.accepted) & (misfit | wild)
     rules = {
-        CONTRADICTED: _many(sums.rejected_aside, readings),
+        CONTRADICTED: _many(sums.rejected_aside, readings) & ~noisy,
         HELD: _is_held(sums) | coarse,
         DISPUTED: lasting & opposed,
         OFFSET: lasting & _has_offset(sums, supported),

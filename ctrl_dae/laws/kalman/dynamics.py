@@ -4,8 +4,6 @@
 
 The constant comes first, then each coefficient. A model that is stated in discrete time has no more
 terms. A sampled one is fitted to its exact zero-order hold, by least squares.
-
-The folder's `__init__` defines the terms and letters.
 """
 
 import itertools

@@ -5,18 +5,15 @@
 guess_std       (x,)        the default prior
 biases          (·,)        the bound on each bias of the network's sensors
 wanders         (·, 2)      the deviation and the correlation time of each slow error
-sensors         ()          the number of sensors
 passed          ()          the channels in a message
 horizon         ()          the samples in a node's log
 channel_rows    (·, ·)      for each channel: [C E D], over states, unknown inputs and inputs,
 channel_noise   (·, ·)      its variance and its covariances with the next channels,
-channel_index   (·, 6)      and its `Index`
+channel_index   (·, 5)      and its `Index`
 node_slots      (m, s)      for each node: the channels that it holds, or −1,
 node_first      (m,)        the first slot of its own sensor,
 node_filters    (m,)        whether it filters them all,
 node_knows      (m, p)      and which inputs it is told
-
-The folder's `__init__` defines the terms and letters.
 """
 
 from collections.abc import Mapping
@@ -42,7 +39,6 @@ class Index(IntEnum):
     BIAS = 2
     WANDER = 3
     ANGLE = 4  # 0 or 1
-    SENSOR = 5  # the number of its sensor's first channel
 
 
 def facts_of_node(facts: Mapping[str, Array]) -> dict[str, Array]:
@@ -64,7 +60,6 @@ def checked_facts(setting: Setting) -> dict[str, Array]:
     shapes = {  # JSON keeps no shape of an empty array
         "biases": (-1,),
         "wanders": (-1, 2),
-        "sensors": (),
         "passed": (),
         "horizon": (),
         "channel_rows": (count, free + model.ninputs),

@@ -10,15 +10,13 @@ that filters that channel itself judges the event for itself. Any other adopts t
 
 A wrong input or prior can spoil one belief alone. Where two are further apart in a state than any
 correlation of their errors allows, the one that is less sure of that state gives it up.
-
-The folder's `__init__` defines the terms and letters.
 """
 
 from ..._checks import Array
 from ...engine.kernels import dot, kernel, large_kernel, scratch, view
 from ...engine.linalg import fill
 from ...engine.tracing import wrapped
-from .gaussian import intersect, variances, widen
+from .gaussian import confine, intersect, variances, widen
 from .layout import GUESS, INFORMED, Belief, Size
 from .local import Local
 
@@ -31,6 +29,13 @@ HOLDOFF = 32.0
 def epoch_of(sample: float) -> float:
     """Return the epoch that an event at `sample` starts."""
     return INFORMED + 1 + sample
+
+
+@kernel
+def begin_epoch(local: Local, sample: float, slot: int, belief: Belief) -> None:
+    """Mark a belief as knowing of an event at `sample`, which the channel in `slot` has shown."""
+    belief.epoch[0] = epoch_of(sample)
+    belief.origin[0] = local.channels.number[local.rows[slot]]
 
 
 @kernel
@@ -71,6 +76,7 @@ def fuse(local: Local, own: Array, heard: Array) -> None:
     if distant:
         _concede(size, local.gate, belief, other)
     intersect(belief, other)
+    confine(belief, size.x)
 
 
 @kernel

@@ -4,8 +4,6 @@ A covariance is held as its lower-triangular root L, with P = Lᵀ L. No covaria
 subtracted, so P stays positive, and a belief can be vague in one direction and sharp in the next.
 
 Rows of scratch have a `padded` length, for speed. What lies past their true end is never used.
-
-The folder's `__init__` defines the terms and letters.
 """
 
 import math

@@ -2,8 +2,6 @@
 
 A channel reads ``C s + D u``. If the model's `transition` has a method `observe`, that adds the
 nonlinear outputs.
-
-The folder's `__init__` defines the terms and letters.
 """
 
 import math
@@ -20,6 +18,9 @@ from .inputs import Inputs
 from .layout import Belief
 from .local import Local, Slots
 from .predict import PRECISION
+
+#: A squared innovation counts as at most this, so that sums and multiples of it stay finite.
+LARGEST_SCORE = 1e250
 
 observe = method("observe")
 
@@ -38,13 +39,24 @@ class Innovations(NamedTuple):
     conditional_variance: Array = field("s")
 
 
+class Sample(NamedTuple):
+    """One sample's readings, and how a filter takes them."""
+
+    y: Array
+    inputs: Inputs
+    innovations: Array  # their `Innovations`
+    weight: Array  # for each slot, what divides the variance of its noise; zero leaves it out
+    added: Array  # the variances by which the gate has widened the belief
+
+
 @large_kernel
-def innovate(local: Local, y: Array, inputs: Inputs, state: Array, out: Array) -> None:
-    """Fill `out` with the `Innovations` of the readings y, given the belief in `state`."""
+def innovate(local: Local, sample: Sample, state: Array) -> None:
+    """Fill in the sample's `Innovations`, given the belief in `state`."""
     size = local.size
+    y, inputs = sample.y, sample.inputs
     slots = view(Slots, local.slots, size)
     belief = view(Belief, state, size)
-    seen = view(Innovations, out, size)
+    seen = view(Innovations, sample.innovations, size)
     linear = scratch(size.S)
     predicted = scratch(size.S)
     copy(slots.C, seen.H)
@@ -71,6 +83,20 @@ def innovate(local: Local, y: Array, inputs: Inputs, state: Array, out: Array) -
         seen.variance[j] = variance if finite else np.nan
     if slots.angles[0]:
         _wrap_angles(local, seen)
+
+
+@kernel
+def squared_score(seen: Innovations, j: int, weight: float) -> float:
+    """Return the squared innovation of slot j in standard deviations, if it has this `weight`."""
+    variance = seen.variance[j] + (seen.noise[j] / weight - seen.noise[j])
+    return min(seen.error[j] * seen.error[j] / variance, LARGEST_SCORE)
+
+
+@kernel
+def is_far(seen: Innovations, j: int, weight: float, gate: float) -> bool:
+    """Say whether slot j has a `weight`, and an innovation of more than `gate` deviations."""
+    weighted_variance = weight * seen.variance[j] + (1 - weight) * seen.noise[j]
+    return weight * seen.error[j] * seen.error[j] > gate * gate * weighted_variance
 
 
 @kernel

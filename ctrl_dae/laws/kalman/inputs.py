@@ -10,8 +10,6 @@ That is exact for a polynomial of degree q, and for a square wave. The hold with
 used, so steps and noise are held, and the smoother an input, the higher its order. Such errors keep
 their sign, so their effects add up as S_i = σ_1 + … + σ_i. The process noise therefore gains
 S_i² − S_(i−1)², not σ_i².
-
-The folder's `__init__` defines the terms and letters.
 """
 
 import math

@@ -49,10 +49,9 @@ class KalmanLaw(Law):
         How far a coefficient, which ranges from -1 to 1, may wander in one sample, as a standard
         deviation. A sudden change is detected whatever this is.
     gate : float or None
-        A reading further than so many standard deviations from its prediction, or from the other
-        readings, is left out, unless a jump of the state explains the next readings better. None
-        uses every reading, and detects neither bad sensors nor changes. It then follows a jump only
-        in the first 64 samples of a default prior.
+        A reading that is more than so many standard deviations from its prediction, or from the
+        other sensors, is left out. If only the model disagrees with the readings, they are used
+        again within a few samples. None turns fault detection off.
     max_age : int
         How many samples late a message may be.
     channels : int
@@ -251,7 +250,7 @@ class KalmanLaw(Law):
 
     @reported
     def set_aside(self, setting: Setting, aside: Array) -> NDArray[np.bool_]:
-        """Whether each of the node's channels is unused now, because the others contradict it."""
+        """Whether the other sensors contradict each of the node's channels."""
         return aside > 0
 
     @reported

@@ -2,21 +2,17 @@
 
 A node estimates s = [x; a; c]: the plant's states, the appended states (unknown inputs, then the
 sensors' slow errors), and the coefficients (the model's, then the sensors' biases).
-
-The folder's `__init__` defines the terms and letters.
 """
 
 import math
 from typing import NamedTuple
 
 from ..._checks import Array
-from ...engine.kernels import after, field, length, padded
+from ...engine.kernels import after, field
 
 #: The samples of each channel and input in a message. So many messages in a row may be lost before
 #: a reading is. This fixes the packet's format.
 RECENT = 8
-#: The hypotheses of a jump that a filter follows.
-RIVALS = 2
 #: The differences of an input that are watched. Beyond these, rounding outgrows what a smooth input
 #: has left, even in double precision.
 ORDERS = 8
@@ -44,10 +40,10 @@ class Size(NamedTuple):
     s: int  # slots (not the vector s), of which the first w are passed on
     horizon: int  # samples in the log of readings,
     past: int  # and in that of inputs
-    # `completed` works out the rest.
+    # `build.completed` works out the rest.
     S: int = 0  # s, rounded up to a `padded` length
     belief: int = 0  # the length of a `Belief`
-    filter: int = 0  # and that of a `Belief` with its `Monitor`
+    filter: int = 0  # and that of a `gate.Filter`
 
 
 class Belief(NamedTuple):
@@ -62,36 +58,6 @@ class Belief(NamedTuple):
 #: The epoch of a default prior that no reading has tested, and that of any other first belief.
 GUESS = 0.0
 INFORMED = 1.0
-
-
-@after(Belief)
-class Monitor(NamedTuple):
-    """What a filter remembers besides its belief. It starts as zeros."""
-
-    # The contest in `rivals`, and the start in `gating`.
-    rivals: Array = field(RIVALS, "belief")  # each a `Belief`, whose epoch is 0 if it is absent
-    lead: Array = field(RIVALS)  # their log-likelihood ratios, in rejections
-    refuted: Array = field()  # whether the last complete sample refuted a rival
-    jumps: Array = field()  # a fading count of the rivals that have won
-    trial: Array = field()  # samples for which a default prior is still on trial
-    # Each slot's statistics in `monitor` and `parity`.
-    innovation: Array = field("s")  # the last one, in standard deviations
-    level: Array = field("s")  # the variance of their white part
-    depth: Array = field("s")  # the readings that it rests on
-    abrupt: Array = field("s")  # how many of their differences in a row were far beyond it
-    receding: Array = field("s")  # how many rejected readings in a row were each further off
-    used: Array = field("s")  # 1 if the last reading was used
-    offset: Array = field("s")  # the average parity residual
-    power: Array = field("s")  # and its average square
-    absorbed: Array = field("s")  # how far those residuals have moved its prediction
-    aside: Array = field("s")  # 1 while it is set aside
-    good: Array = field("s")  # the last reading that was used
-    repeats: Array = field("s")  # 1 if good readings have just repeated exactly, and then falling
-    wild: Array = field("s")  # the last reading that was rejected
-    held: Array = field("s")  # how many times in a row it has come again
-    # Each coefficient's statistics in `monitor`.
-    trend: Array = field("k")  # the sum of recent corrections
-    scatter: Array = field("k")  # the sum of their squares
 
 
 class Message(NamedTuple):
@@ -127,10 +93,10 @@ class Private(NamedTuple):
     checkpoint: Array = field("filter")  # the filter, before the first sample that is not complete
     lag: Array = field(within=WHOLE)  # how many samples back that is; 0 starts the filter anew
     # For each of the node's own channels, with z the innovation in deviations; see `tally`.
-    aside: Array = field("r", late=True, within=FLAG)  # a copy of `Monitor.aside`
+    aside: Array = field("r", late=True, within=FLAG)  # 1 while the others contradict it
     accepted: Array = field("r", late=True, within=POSITIVE)  # counts of readings
     rejected: Array = field("r", late=True, within=POSITIVE)
-    rejected_aside: Array = field("r", late=True, within=POSITIVE)  # of those, while set aside
+    rejected_aside: Array = field("r", late=True, within=POSITIVE)  # of those, while distrusted
     repeated: Array = field("r", late=True, within=POSITIVE)  # accepted, and equal to the last
     least_step: Array = field("r", late=True, within=POSITIVE)  # between two, in deviations
     total: Array = field("r", late=True)  # Σ z, over the accepted readings
@@ -145,12 +111,6 @@ class Private(NamedTuple):
     expected: Array = field("r", within=POSITIVE)  # its variance, if z is white
     last_score: Array = field("r")  # the last accepted z
     last_reading: Array = field("r")
-
-
-def completed(size: Size) -> Size:
-    """Return `size` with the dimensions that follow from the others."""
-    size = size._replace(S=padded(size.s), belief=length(Belief, size))
-    return size._replace(filter=length(Monitor, size))
 
 
 #: The fields that a gap of unknown length makes untrue, besides what `root` says of the state.

@@ -1,7 +1,4 @@
-"""The constants that the kernels work with, as one node sees them.
-
-The folder's `__init__` defines the terms and letters.
-"""
+"""The constants that the kernels work with, as one node sees them."""
 
 from typing import Any, NamedTuple
 
@@ -41,8 +38,6 @@ class ChannelTable(NamedTuple):
     noise: Array  # (rows, ·): the variance of v, then its covariances with the next numbers' v
     angle: NDArray[np.bool_]
     number: Array  # the same throughout the network, from 1
-    sensor: Array  # the number of its sensor's first channel
-    sensors: float  # how many the whole network has
 
 
 class Slots(NamedTuple):

@@ -6,8 +6,6 @@ so converges from a cold start. That filter's shift of the mean is left out.
 
 The functions take the point [free states; the model's coefficients; u; t]. The slow errors and the
 biases, which are linear, are no part of it.
-
-The folder's `__init__` defines the terms and letters.
 """
 
 import math

@@ -5,8 +5,6 @@ Any model meets the filter at one method of its `transition`:
     linearise(size, inputs, belief, spread, out)
 
 Given the `Inputs`, the belief and its variances `spread`, it fills the `Linearisation` `out`.
-
-The folder's `__init__` defines the terms and letters.
 """
 
 import math

@@ -3,14 +3,12 @@
 A flat prior makes the first estimate of a weakly seen state the noise divided by its coupling. So a
 state's prior is the deviation that the process noise builds up in it. That has no units of its own,
 and keeps an estimate small until there is evidence. The states count as independent, so one large
-reading moves no other state. At run time `step` adds what the inputs may have done, and `gating`
-widens all states alike if the first readings lie outside.
+reading moves no other state. At run time `step` adds what the inputs may have done, and the gate's
+`start` widens the prior if the first readings lie outside it.
 
 A state that no noise reaches has two scales: how far the states that are read, or the inputs, move
 it, and the change in it that a sensor would just notice. It gets their geometric mean. The noise in
 its first estimates is then of the first of these sizes, however weakly it is seen.
-
-The folder's `__init__` defines the terms and letters.
 """
 
 import numpy as np

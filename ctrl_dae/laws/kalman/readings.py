@@ -5,8 +5,6 @@ have learnt. A filter that has both sensors' readings can. So a message also car
 values of each channel that its sender holds, and of each input.
 
 A zero stands for a value that is absent, since a message holds only finite numbers.
-
-The folder's `__init__` defines the terms and letters.
 """
 
 from typing import NamedTuple

@@ -8,8 +8,6 @@ A late message is first predicted up to the present.
 
 A node that holds the channels of several sensors also runs a filter of its own over their logged
 readings, apart from fusion; see `replay`. The result is fused as one more belief.
-
-The folder's `__init__` defines the terms and letters.
 """
 
 import math
@@ -24,16 +22,17 @@ from ...engine.kernels import dot, kernel, large_kernel, length, scratch, view
 from ...engine.linalg import copy
 from .correct import update
 from .fusion import HOLDOFF, fuse, is_compatible, supersedes
-from .gating import assimilate
-from .gaussian import confine, variances, widen
-from .innovations import Innovations, innovate
+from .gate.assimilate import Filter, assimilate, predict_jump
+from .gate.jump import drop_jump
+from .gate.parity import Parity
+from .gaussian import variances, widen
+from .innovations import Innovations, Sample, innovate
 from .inputs import Inputs, earlier_effect, note_input, recall_inputs, recent_size
-from .layout import GUESS, INFORMED, Belief, Message, Monitor, Private
+from .layout import GUESS, INFORMED, Belief, Message, Private
 from .local import ChannelTable, Local, Model, Slots, fill_slots
 from .predict import predict, start_root
 from .readings import Ring, enter, extend, extend_matching
 from .replay import first_awaited, recall_readings, replay
-from .rivals import drop_rivals, predict_rivals
 from .tally import note_pull, tally
 
 
@@ -80,12 +79,11 @@ class KalmanKernels(NamedTuple):
 
         if local.filters or len(y):
             innovations = scratch(length(Innovations, size))
-            weight = scratch(size.s)
+            sample = Sample(scratch(size.s), inputs, innovations, scratch(size.s), scratch(size.d))
             fill_slots(local)
-            _correct(local, inputs, now, own_slot, y, kept(node), new, innovations, weight)
-            seen = view(Innovations, innovations, size)
+            _correct(local, sample, own_slot, y, kept(node), new)
             if len(y):
-                note_pull(seen, weight, own_slot, len(y), view(Belief, row, size), belief, own)
+                note_pull(size, sample, own_slot, len(y), view(Belief, row, size), belief, own)
         copy(belief.mean, own.posterior)
         if not predict(local, inputs, new) and self.model.nonlinear:
             out.xhat[0] = np.nan  # the model fails at the estimate, which the caller reports
@@ -155,44 +153,33 @@ def _listen(local: Local, node: Node, now: int, new: Array) -> None:
         own.holdoff[0] = HOLDOFF
         if belief.epoch[0] > INFORMED:  # the node's own filter is out of date
             own.lag[0] = 0.0
-            drop_rivals(local, view(Monitor, own.checkpoint, size))
+            drop_jump(view(Filter, own.checkpoint, size).jump)
 
 
 @large_kernel
 def _correct(
-    local: Local,
-    inputs: Inputs,
-    now: int,
-    own_slot: int,
-    y: Array,
-    private: Array,
-    new: Array,
-    innovations: Array,
-    weight: Array,
+    local: Local, sample: Sample, own_slot: int, y: Array, private: Array, new: Array
 ) -> None:
-    """Correct the belief in `new`, and leave the `innovations` and `weight` of this sample.
-
-    The node's own reading y is logged from `own_slot` on.
-    """
+    """Correct the belief in `new`. The node's own reading y is logged from `own_slot` on."""
     size = local.size
     own = view(Private, private, size)
     belief = view(Belief, new, size)
     spare = scratch(size.filter)
     state = spare if local.filters else own.checkpoint
     filtered = view(Belief, state, size)
-    readings = scratch(size.s)
+    now = int(sample.inputs.sample[0])
     if own.lag[0] == 0:
         copy(new, own.checkpoint[: size.belief])
     if local.filters:
         replay(local, now, private, state)
-    monitor = view(Monitor, state, size)
     if len(y):  # no other reading of this sample can have come
         complete = own.lag[0] == 0 or (own.lag[0] == 1 and first_awaited(local, own, now) > now)
-        recall_readings(local, own, now, readings)
-        assimilate(local, readings, inputs, now, complete, state, innovations, weight)
-        tally(view(Innovations, innovations, size), weight, monitor, own_slot, y, own)
+        recall_readings(local, own, now, sample.y)
+        assimilate(local, sample, complete, state)
+        parity = view(Parity, view(Filter, state, size).parity, size)
+        tally(size, sample, parity.distrust, own_slot, y, own)
     if not local.filters:
-        predict_rivals(local, inputs, monitor)
+        predict_jump(local, sample.inputs, state)
 
     if filtered.epoch[0] == GUESS and belief.epoch[0] != GUESS:
         return
@@ -200,9 +187,8 @@ def _correct(
         own.holdoff[0] = HOLDOFF
     elif local.filters:  # the filter's verdict on the reading holds for the fused belief too
         if len(y):
-            innovate(local, readings, inputs, new, innovations)
-            update(local, innovations, weight, new)
-            confine(belief, size.x)
+            innovate(local, sample, new)
+            update(local, sample, new)
         fuse(local, new, state)
         return
     copy(state, new[: size.belief])

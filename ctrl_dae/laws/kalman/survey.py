@@ -1,12 +1,12 @@
-"""Work out the `facts` of a network, once, from its description.
+"""Work out the `facts` of a network, once, from its description."""
 
-The folder's `__init__` defines the terms and letters.
-"""
-
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ..._checks import Array
 from ...description.augmented import ChannelErrors, append_states, sensor_errors
@@ -15,7 +15,6 @@ from ...description.sensing import Channels, Sensing
 from ..base import Setting
 from .facts import HORIZON, Index
 from .layout import RECENT
-from .nearest import nearest_channels
 from .prior import SMALLEST, default_prior
 
 #: The logs of all nodes together hold at most so many readings, a quarter of a gigabyte. In a very
@@ -39,7 +38,6 @@ def survey(setting: Setting, most: int) -> dict[str, Any]:
         "guess_std": _guess(setting, wanders),
         "biases": biases.size,
         "wanders": wanders,
-        "sensors": 1 if sensing.shared else np.count_nonzero(sensing.kind >= 0),
         "node_knows": knows,
         **table,
         **_slots(setting, most, inputs_travel=not knows.all()),
@@ -75,7 +73,6 @@ def _channel_table(
         noise[columns, : band.shape[1]] = band
         index[columns, Index.OUTPUT] = kind.output
         index[columns, Index.ANGLE] = kind.angle
-        index[columns, Index.SENSOR] = 1 + columns[:, :1]
     for column, errors in ((Index.BIAS, biases), (Index.WANDER, slow)):
         places = sensing.channels[errors.node, 0] + errors.channel
         index[places, column] = np.arange(len(places))
@@ -132,3 +129,40 @@ def _slots(setting: Setting, most: int, inputs_travel: bool) -> dict[str, Any]:
 def _several(slots: NDArray[Any], owner: NDArray[np.intp]) -> NDArray[np.bool_]:
     """Mark the nodes that hold channels of more than one sensor."""
     return owner[slots[:, 0]] != owner[slots.max(axis=1)]
+
+
+def nearest_channels(
+    adjacency: sparse.csr_array, owner: NDArray[np.intp], most: int, reach: Callable[[int], int]
+) -> NDArray[np.int32]:
+    """Return each node's `most` nearest channels, ascending and then −1.
+
+    `owner` gives each channel's node, and `reach` the most links to one if a node holds so many.
+    Among equally near channels, the first are taken. If a channel is among a node's nearest, it is
+    then among those of the neighbour on the shortest path to it. So it is enough that each node
+    passes on what it holds. This is a breadth-first search from all channels at once.
+    """
+    shape = (adjacency.shape[0], len(owner))
+    links = adjacency.astype(bool)
+    offered = sparse.csr_array((np.ones(len(owner), bool), (owner, np.arange(len(owner)))), shape)
+    held = sparse.csr_array(shape, dtype=bool)
+    for distance in itertools.count():
+        taken = offered > held
+        taken.sort_indices()
+        row, rank = _places(taken)
+        taken.data = rank < (most - np.diff(held.indptr))[row]
+        taken.eliminate_zeros()
+        if not taken.nnz or distance > reach(np.diff(held.indptr + taken.indptr).max()):
+            break
+        held = held + taken
+        has_room = np.diff(held.indptr) < most
+        offered = sparse.csr_array(links.multiply(has_room[:, None])) @ taken
+    held.sort_indices()
+    channels = np.full((shape[0], np.diff(held.indptr).max()), -1, dtype=np.int32)
+    channels[_places(held)] = held.indices
+    return channels
+
+
+def _places(matrix: sparse.csr_array) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Return the row of each stored entry, and its rank within that row."""
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return row, np.arange(matrix.nnz) - matrix.indptr[row]

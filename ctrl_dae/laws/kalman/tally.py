@@ -1,8 +1,8 @@
 """Keep the sums over a node's own readings from which `consistency` says what is wrong.
 
 A reading that is missing counts for nothing. Any other is `accepted` or `rejected`. Of the latter,
-`rejected_aside` counts those of a channel that was set aside. The other sums are over the accepted
-readings, with z the innovation in standard deviations:
+`rejected_aside` counts those of a channel that `parity` distrusted. The other sums are over the
+accepted readings, with z the innovation in standard deviations:
 
     total, power, lagged   Σ z, Σ z², and Σ z times the z before
     slow_power             Σ smoothed² over its variance, where `smoothed` is z low-pass filtered
@@ -12,8 +12,6 @@ readings, with z the innovation in standard deviations:
 
 The `pull` is the direction, ±1 or 0, in which all other readings and messages moved the channel's
 estimate. Support is positive if they move it towards this channel's readings, and negative if away.
-
-The folder's `__init__` defines the terms and letters.
 """
 
 import math
@@ -21,11 +19,12 @@ import math
 import numpy as np
 
 from ..._checks import Array
-from ...engine.kernels import kernel, like
-from .correct import residuals
+from ...engine.kernels import kernel, like, view
+from ...engine.linalg import multiply_rows, subtract
+from .gate.parity import is_left_out
 from .gaussian import variances_of
-from .innovations import Innovations
-from .layout import Belief, Monitor, Private
+from .innovations import Innovations, Sample
+from .layout import Belief, Private, Size
 
 #: Innovations are smoothed over this many times the filter's memory, which leaves the part that a
 #: wrong Q changes, but over no more than so many samples.
@@ -38,12 +37,15 @@ CHECKED = 0.5
 
 @kernel
 def tally(
-    seen: Innovations, weight: Array, monitor: Monitor, own_slot: int, y: Array, own: Private
+    size: Size, sample: Sample, distrust: Array, own_slot: int, y: Array, own: Private
 ) -> None:
     """Count the reading y, whose channels are in the slots from `own_slot` on."""
+    seen = view(Innovations, sample.innovations, size)
+    weight = sample.weight
     for i in range(len(y)):
         j = own_slot + i
-        own.aside[i] = monitor.aside[j]
+        # A channel is set aside from when its weight is negligible until it has all of it again.
+        own.aside[i] = distrust[j] > 0 and (own.aside[i] > 0 or is_left_out(1 / distrust[j]))
         if np.isnan(seen.error[j]):
             # The reading is missing, or tells nothing of s, or the model has no value for it. Only
             # the last makes the variance NaN too, and counts as a rejection.
@@ -52,9 +54,9 @@ def tally(
         deviation = math.sqrt(seen.variance[j])
         step = abs(y[i] - own.last_reading[i]) / deviation
         own.last_reading[i] = y[i]
-        if weight[j] == 0:
+        if is_left_out(weight[j]):
             own.rejected[i] += 1
-            own.rejected_aside[i] += monitor.aside[j]
+            own.rejected_aside[i] += distrust[j] > 0
             continue
         z = seen.error[j] / deviation
         # The slow part is judged against the noise that the filter used, so it shows Q alone.
@@ -82,8 +84,8 @@ def tally(
 
 @kernel
 def note_pull(
-    seen: Innovations,
-    weight: Array,
+    size: Size,
+    sample: Sample,
     own_slot: int,
     count: int,
     before: Belief,
@@ -96,13 +98,17 @@ def note_pull(
     is hᵀ P⁺ h / R. A pull is kept over missing and rejected readings, so that each is used just
     once, with the next accepted one. A sensor that reads only now and then is thus checked too.
     """
-    left = like(seen.H[0])
-    fitted = like(left)
-    residuals(seen, before.mean, belief, left)
+    seen = view(Innovations, sample.innovations, size)
+    weight = sample.weight
+    shift = like(belief.mean)
+    moved = like(seen.H[0])
+    fitted = like(moved)
+    subtract(belief.mean, before.mean, shift)
+    multiply_rows(shift, seen.H, moved)
     variances_of(seen.H, belief.root, fitted)
     for i in range(count):
         j = own_slot + i
-        if weight[j] > 0 and not np.isnan(seen.error[j]):
+        if not is_left_out(weight[j]) and not np.isnan(seen.error[j]):
             own_part = fitted[j] * weight[j] / seen.noise[j] * seen.error[j]
-            pull = seen.error[j] - left[j] - own_part
+            pull = moved[j] - own_part
             own.pull[i] = math.copysign(1.0, pull) if abs(pull) > CHECKED * abs(own_part) else 0.0

@@ -96,13 +96,13 @@ class Journal:
         if rejected is not None and self._rejected is not None:
             if rejected > self._rejected:
                 self._left_out += int(rejected - self._rejected)
-                text = f"has left out {self._left_out} of its readings as wild"
-                self.warn("left out", f"{text}; if that goes on, check the sensor and its noise")
+                text = f"has left out {self._left_out} of its readings"
+                self.warn("left out", f"{text}; if that goes on, check the sensor and the model")
             self._rejected = rejected
         if (flags := reported(self._node, "set_aside")) is not None:
             channels = set(np.flatnonzero(flags).tolist())
             for k in channels:
-                text = f"has set aside channel {k} of its sensor, as its readings do not fit"
+                text = f"has set aside channel {k} of its sensor, as other sensors contradict it"
                 self.warn(("set aside", k), f"{text}; check that sensor")
             for k in self._set_aside - channels:
                 self.say(f"uses channel {k} of its sensor again")

@@ -3,6 +3,7 @@
 version_1          from version 1 to 2
 version_2          from version 2 to 3
 version_2_kalman   that step for the Kalman law
+version_3          from version 3 to 4
 
 A step turns the parsed JSON of one version into that of the next. Both are fixed, so a step spells
 out the names, shapes and constants that it needs, and imports none from the laws or the model. It
@@ -13,9 +14,10 @@ from typing import Any
 
 from .version_1 import from_version_1
 from .version_2 import from_version_2
+from .version_3 import from_version_3
 
 #: Each step, by the version that it starts from.
-MIGRATIONS = {1: from_version_1, 2: from_version_2}
+MIGRATIONS = {1: from_version_1, 2: from_version_2, 3: from_version_3}
 #: The version that this release writes.
 FILE_VERSION = max(MIGRATIONS) + 1
 

@@ -145,14 +145,20 @@ class _Code:
         """View part of a vector."""
         return self.array(self.at(vector, start, self.product(shape)), shape)
 
-    def places(self, declaration: Value, size: Value) -> tuple[dict[str, Any], Any]:
+    def side(self, dimension: str | int | type, size: Value) -> Any:
+        if isinstance(dimension, type):
+            return self.places(dimension, size)[1]
+        if isinstance(dimension, int):
+            return self.constant(dimension)
+        k = size[0].fields.index(dimension)
+        return self.integer((size[0][k], self.builder.extract_value(size[1], k)))
+
+    def places(self, declaration: type, size: Value) -> tuple[dict[str, Any], Any]:
         """Return each field's start and shape, and the length of all."""
-        sides = zip(size[0], cgutils.unpack_tuple(self.builder, size[1]), strict=True)
-        named = dict(zip(size[0].fields, map(self.integer, sides), strict=True))
         places = {}
         start = self.constant(0)
-        for name, spec in fields.declared(declaration[0].instance_class).items():
-            shape = [named[k] if isinstance(k, str) else self.constant(k) for k in spec.shape]
+        for name, spec in fields.declared(declaration).items():
+            shape = [self.side(k, size) for k in spec.shape]
             places[name] = (start, shape)
             start = self.builder.add(start, self.product(shape))
         return places, start
@@ -236,14 +242,14 @@ def _sum_products(code: _Code, a: Value, M: Value, c: Value, out: Value) -> Any:
 
 @_primitive(fields.view, _view_type)
 def _view(code: _Code, declaration: Value, vector: Value, size: Value) -> Any:
-    places = code.places(declaration, size)[0]
+    places = code.places(declaration[0].instance_class, size)[0]
     views = [code.inside(vector, *places[name]) for name in code.result.fields]
     return code.context.make_tuple(code.builder, code.result, views)
 
 
 @_primitive(fields.length, lambda declaration, size: intp)
 def _length(code: _Code, declaration: Value, size: Value) -> Any:
-    return code.places(declaration, size)[1]
+    return code.places(declaration[0].instance_class, size)[1]
 
 
 def _unpinned_type(size: Any) -> Any:
