@@ -1,4 +1,4 @@
-"""A progress bar that appears only on a terminal, and only once a job has proved slow."""
+"""A progress bar that appears only on a terminal or in a notebook, and only once a job has proved slow."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -10,7 +10,8 @@ def progress_bar(
     total: int | None, unit: str, show: bool | None
 ) -> Iterator[Callable[[int], object]]:
     """Yield a function that reports how many of `total` are done; `show` overrides the default."""
-    if not (sys.stderr is not None and sys.stderr.isatty() if show is None else show):
+    watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    if not (watched if show is None else show):
         yield lambda done: None
         return
     from tqdm import tqdm

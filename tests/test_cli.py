@@ -1,5 +1,8 @@
 import csv
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -154,3 +157,22 @@ def test_the_report_points_out_error_codes(tmp_path, capsys):
     assert "add --missing -9999" in capsys.readouterr().out
     assert main(["replay", str(log), "--states", "y", "--missing", "-9999"]) == 0
     assert "stray" not in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_compile_fills_the_cache_so_that_a_node_need_not_compile(tmp_path):
+    net = dae.ObserverNetwork(dae.path_graph(1), dae.SourceModel(0.5, a_bound=0.1, dt=1))
+    dae.SensorNode(net, 1).save(tmp_path / "node.json")
+
+    def python(*arguments, **settings):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")} | settings
+        command = [sys.executable, *arguments]
+        return subprocess.run(
+            command, env=environment, cwd=tmp_path, capture_output=True, text=True
+        )
+
+    command = ("-m", "ctrl_dae", "compile", "node.json")
+    assert "unset NUMBA_DISABLE_JIT" in python(*command, NUMBA_DISABLE_JIT="1").stderr
+    assert "[1/1] node.json: " in python(*command).stdout
+    later = python("-c", "import ctrl_dae as dae; dae.SensorNode.load('node.json').compile()")
+    assert (later.returncode, later.stderr) == (0, "")

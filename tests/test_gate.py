@@ -162,6 +162,14 @@ def test_a_channel_with_an_offset_loses_its_weight_and_is_named(offset):
     assert response.consistency().verdict.iloc[0] == "disagrees with the others"
 
 
+def test_a_distrusted_channel_regains_its_weight_once_nothing_checks_it():
+    y = noise(3, 200)
+    y[0, :20] += 4
+    y[1:, 20:] = np.nan
+    response = replay(y, A=0, C=np.ones((3, 1)), Q=1)
+    assert_allclose(response.filtered[0, 0, -10:], y[0, -10:] / 2)
+
+
 def test_offsets_that_all_channels_have_blame_none():
     offsets = np.array([2, -2, 2, -2, 1, -1, 4, -4])
     design = {"A": 0, "C": np.ones((8, 1)), "Q": 1e8, "initial_std": 1e4}

@@ -9,6 +9,7 @@ import threading
 from pathlib import Path
 from typing import NamedTuple
 
+import control as ct
 import numba
 import numpy as np
 import pytest
@@ -24,12 +25,12 @@ PACKAGE = Path(dae.__file__).parent
 RUN = """
 import ctrl_dae as dae
 from ctrl_dae.network import make_batch
-from ctrl_dae.engine import batch
+from ctrl_dae.engine.stepping import steps
 law = dae.NormalizedGradientLaw()
 net = dae.ObserverNetwork(dae.star_graph(1), dae.SourceModel(0.5, dt=1), law)
 block = dae.create_observer_iosystem(net, 1)
 print(block.dynamics(0, [0] * block.nstates, [8])[0], end=" ")
-print(sum(block._batch.program(batch.evaluate)._compiled.stats.cache_hits.values()))
+print(sum(block._batch.program(steps)._compiled.stats.cache_hits.values()))
 print(dae.__file__)
 """
 
@@ -180,12 +181,74 @@ print(dae.network_response(net, [0, 1], 1, source=source).estimates[-1, 0, -1].r
 
 
 @pytest.mark.slow
-def test_a_wait_is_announced_on_a_terminal(cache, monkeypatch, capsys):
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+def test_a_wait_is_announced(cache, caplog):
     run_corner()
-    assert "compiling" in capsys.readouterr().err
     run_corner()
-    assert not capsys.readouterr().err
+    assert caplog.text.count("is compiling") == 1
+
+
+def test_comments_and_docstrings_are_no_part_of_the_digest(tmp_path):
+    def digest(text):
+        (tmp_path / "law.py").write_text(text)
+        return language.source_digest.__wrapped__(tmp_path)
+
+    plain = digest("x = 1\ny = 2\n")
+    assert digest('x = 1  # one\n"""Two\nlines."""\n\n# more\ny = 2\n') == plain
+    assert digest("x = 1\ny = 3\n") != plain
+
+
+@pytest.mark.slow
+def test_processes_that_start_together_compile_once_between_them(tmp_path):
+    environment = os.environ | {"CTRL_DAE_COMPILE": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", RUN]
+    both = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in range(2)]
+    assert sorted(each.communicate()[0].split()[1] for each in both) == [b"0", b"1"]
+
+
+def test_the_simulator_and_a_node_run_one_program_for_all_kalman_models(monkeypatch):
+    calls = set()
+
+    def note(self, *arguments, **_):
+        calls.add((self, numba.typeof(arguments)))
+        return self._python(*arguments)
+
+    monkeypatch.setattr(Program, "__call__", note)
+    known = {"process_noise": 1, "initial_std": 1}
+    models = [dae.SourceModel(0.5 * np.eye(3), dt=1, uncertainty={}, **known)]
+    for dt in (0, 1):
+        plant = ct.nlsys(lambda t, x, u, params: -np.sin(x), states=1, inputs=0, dt=dt)
+        models.append(dae.SourceModel(plant, **known))
+    models[1] = models[1].sample(1)
+    for model, nodes in zip(models, (2, 101, 1), strict=True):
+        sensor = dae.Sensor(np.eye(model.nstates)[0], 1)
+        net = dae.ObserverNetwork(dae.path_graph(nodes), model, sensors=sensor)
+        dae.network_response(net, [0, 1], measurements=[0, 0])
+        dae.SensorNode(net, 1).step({}, y=0)
+    assert len(calls) == 1
+
+
+def test_the_pace_keeps_a_call_short_and_grows_by_steps(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(program.time, "perf_counter", lambda: clock[0])
+    pace = program.Pace()
+    sizes = []
+    for cost in [1e-5] * 6 + [1e-2] * 2:
+        sizes.append(pace.units)
+        with pace.timing(pace.units):
+            clock[0] += cost * pace.units
+    assert sizes == pytest.approx([1, 8, 64, 512, 4096, 5000, 5000, 5], abs=1)
+
+
+@pytest.mark.parametrize("call", ["network_response", "smooth"])
+def test_results_do_not_depend_on_how_often_a_kernel_returns(call, monkeypatch, uncompiled):
+    model = dae.SourceModel(0.9, dt=1, uncertainty={}, process_noise=1)
+    y = np.random.default_rng(0).normal(size=12)
+    results = []
+    for seconds in (1e9, 0):
+        monkeypatch.setattr(program, "SLICE", seconds)
+        net = dae.ObserverNetwork(dae.cyclic_graph(3), model, sensors=dae.Sensor(1, 1))
+        results.append(getattr(dae, call)(net, range(12), measurements=y).estimates)
+    assert_array_equal(*results)
 
 
 @pytest.mark.slow

@@ -17,6 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import TIGHT, asymmetric_case, digraph
 
 import ctrl_dae as dae
+from ctrl_dae.engine.stepping import steps
+from ctrl_dae.network import make_batch
 from ctrl_dae.scenarios import paper_scenario
 from ctrl_dae.simulation import Request, make_experiment
 from ctrl_dae.simulation.integrators import discrete
@@ -134,8 +136,11 @@ def test_results_do_not_depend_on_threads_or_specialised_kernels(monkeypatch):
     for threads in (2, 7):
         monkeypatch.setattr(discrete, "thread_count", lambda threads=threads: threads)
         assert_array_equal(case.run(**faults).estimates, alone)
-    monkeypatch.setattr("ctrl_dae.engine.batch.SPECIALISE_FROM", 10**9)
+    batch = make_batch(case.net)
+    batch.compile()
+    monkeypatch.setattr("ctrl_dae.engine.batch.SPECIALISE_AFTER", 0)
     assert_array_equal(case.run(**faults).estimates, alone)
+    assert batch.program(steps, batch.frame.size).compiled
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from .._checks import CEILING, Array
 from ..description.model import nonlinear_of
 from ..description.names import indexed, node_names
 from ..description.source import renamed
-from ..engine.batch import Part
+from ..engine.stepping import Part
 from ..errors import block_arguments, overflow
 from ..network import ObserverNetwork, make_batch, setting_of
 from ..simulation.faults import Faults

@@ -6,7 +6,7 @@ import control as ct
 import numpy as np
 
 from .._checks import Array
-from ..engine.batch import Part
+from ..engine.stepping import Part
 from ..errors import block_arguments
 from ..network import ObserverNetwork, make_batch
 from .labels import all_reading_labels, coupling_labels, message_labels, noise_labels

@@ -1,8 +1,8 @@
 """The command ``ctrl-dae``.
 
-node, paper, replay   its three subcommands
-sources               the options that name a log and a graph
-output                shows and saves results
+compile, node, paper, replay   its subcommands
+sources                        the options that name a log and a graph
+output                         shows and saves results
 """
 
 import argparse
@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import SimulationError
-from . import node, paper, replay
+from . import compile, node, paper, replay
 from .output import printable
 
 
@@ -27,7 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="ctrl-dae", description="Distributed adaptive estimation.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, command in (("replay", replay), ("node", node), ("paper", paper)):
+    for command in (replay, node, paper, compile):
+        name = command.__name__.rpartition(".")[2]
         sub = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         command.add_arguments(sub)
         sub.set_defaults(run=command.run)

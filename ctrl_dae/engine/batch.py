@@ -8,23 +8,25 @@ outside node that they hear, then a row for each identifier.
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from .._checks import Array
-from .delivery import Conditions, Node, PrivateRows, Wiring, other
+from .delivery import Conditions, PrivateRows, Wiring
 from .equations import Equations
-from .kernels import Program, kernel, matrix, method, pin, program, standard, unpin
+from .kernels import Program, pin, program, standard
+from .stepping import Frame, Part, RecordBuffer, Tables, Tape, steps
 
-#: From this many nodes on, kernels are compiled for the law's dimensions. That makes them several
-#: times faster, at a few seconds for each new size; smaller networks share one compilation.
-SPECIALISE_FROM = 100
+#: Code that is compiled for the law's dimensions is about twice as fast. So it repays once the code
+#: for all sizes has taken, or is about to take, this many times as long as that took to compile.
+SPECIALISE_AFTER = 2.0
 #: A state of this many numbers is compiled at once, since one uncompiled step would take seconds.
 COMPILE_FROM = 1_000_000
 #: A law's scratch may take this many times its largest array: a field, or the covariance of a
@@ -33,49 +35,10 @@ SCRATCH = 40
 #: Bytes of stack for what is not scratch: spilled registers, and the conversion of the arguments.
 CALL_STACK = 64 * 1024
 
-identify = method("identify")
-couple = method("couple")
-update = method("update")
-
-
-class Tables(NamedTuple):
-    """The shapes of the two tables in a batch's state."""
-
-    rows: int
-    width: int
-    identifiers: int
-    identifier_width: int
-
-    @property
-    def size(self) -> int:
-        """The length of a state that holds both."""
-        return self.rows * self.width + self.identifiers * self.identifier_width
-
-    def split(self, state: Array) -> tuple[Array, Array]:
-        """View `state` as the two tables."""
-        cut = self.rows * self.width
-        return state[:cut].reshape(self[:2]), state[cut:].reshape(self[2:])
-
-
-class Frame(NamedTuple):
-    """All that the kernels know of a batch."""
-
-    law: Any  # its constants, whose methods are its kernels
-    size: Any
-    sent: int  # the length of a message
-    tables: Tables
-    wiring: Wiring
-    conditions: Conditions
-    signals: Array
-    work: Array
-
-
-class Part(NamedTuple):
-    """What of a batch to evaluate: the law's shared stage or not, and then a range of nodes."""
-
-    shared: bool
-    start: int
-    stop: int
+_NO_COLUMNS = np.zeros(0, np.uint32)
+_NO_RECORD = RecordBuffer(
+    np.full(1, -1, np.int64), _NO_COLUMNS, _NO_COLUMNS, _NO_COLUMNS, np.zeros((0, 0, 0))
+)
 
 
 @dataclass(frozen=True)
@@ -105,16 +68,39 @@ class Batch:
         largest = max(self.equations.largest_field, channels**2)
         return CALL_STACK + 8 * (SCRATCH * largest + self.equations.scratch)
 
-    @cached_property
-    def ahead(self) -> float:
-        """Infinite if the batch is large enough to compile at once, and else zero."""
-        return math.inf if self.count >= SPECIALISE_FROM or self.size >= COMPILE_FROM else 0.0
-
-    def program(self, function: Callable[..., Any]) -> Program:
-        """Return the program of a kernel that takes this batch's frame."""
-        pinned = tuple(len(k) if isinstance(k, tuple) else None for k in self.frame.size)
-        variant = (pinned, self.equations.parts)
+    def program(self, function: Callable[..., Any], size: Any = None) -> Program:
+        """Return the program of a kernel that takes this batch's frame, for one `size` or all."""
+        variant = (size and tuple(size), self.equations.parts)
         return program(function, self.frame.law.__class__, variant, self.equations.compilable)
+
+    def run(
+        self,
+        function: Callable[..., Any],
+        frame: Frame,
+        *arguments: Any,
+        ahead: float = 0,
+        changes: tuple[Array, ...] = (),
+    ) -> Any:
+        """Call a kernel as `Program` does, with code for this size once that repays."""
+        general = self.program(function)
+        special = self.program(function, frame.size)
+        pinned = (frame._replace(size=self._pinned_size), *arguments)
+        if special.load(pinned):
+            return special(*pinned, stack=self.stack)
+        was_compiled = general.compiled
+        began = time.perf_counter()
+        at_once = math.inf if self.size >= COMPILE_FROM else 0.0
+        result = general(
+            frame, *arguments, ahead=ahead + at_once, stack=self.stack, changes=changes
+        )
+        patience = SPECIALISE_AFTER * general.compile_seconds
+        if was_compiled and special.repays(time.perf_counter() - began, ahead, patience):
+            special.compile(pinned)
+        return result
+
+    @cached_property
+    def _pinned_size(self) -> Any:
+        return pin(self.equations.size)
 
     def tables(self, state: Array) -> tuple[Array, Array]:
         """View `state` as the rows of the nodes and those of the identifiers."""
@@ -153,35 +139,34 @@ class Batch:
         messages, from the newest on.
         """
         arguments, new = self._arguments(state, u, y, part, sample, past)
-        self.program(evaluate)(
-            *arguments, ahead=self.ahead, stack=self.stack, changes=(new,), wait=wait
-        )
+        if wait:
+            self.run(steps, *arguments, changes=(new,))
+        else:
+            self.program(steps)(*arguments, stack=self.stack, changes=(new,), wait=False)
         return new
 
     def compile(self) -> None:
-        """Compile `evaluate` now, rather than when that has come to pay."""
+        """Compile the batch's step now, rather than when that has come to pay."""
         state, u, y = (np.zeros(length) for length in (self.size, self.inputs, self.readings))
-        self.program(evaluate).compile(self._arguments(state, u, y, None, 0, ())[0])
+        self.program(steps).compile(self._arguments(state, u, y, None, 0, ())[0])
 
     def _arguments(
         self, state: Array, u: Array, y: Array, part: Part | None, k: int, past: Sequence[Array]
     ) -> tuple[Any, Array]:
+        """Return the arguments with which `steps` takes the sample k, and its result's place."""
         shapes = (state.shape, u.shape, y.shape)
         if shapes != (wanted := ((self.size,), (self.inputs,), (self.readings,))):
             raise ValueError(f"the state, u and y have the shapes {shapes}, but need {wanted}")
-        state = np.require(np.asarray(state), float, ["C", "W"])
-        new = state.copy()  # private fields change in it
-        states = state[None]
-        if len(past):
-            states = np.empty((1 + len(past), self.size))
-            for age, messages in enumerate([self.tables(state)[0][:, : self.frame.sent], *past]):
-                self.tables(states[(k - age) % len(states)])[0][:, : self.frame.sent] = messages
+        states = np.empty((2 + len(past), self.size))
+        new = states[(k + 1) % len(states)]
+        new[:] = states[k % len(states)] = state  # private fields change in `new`
+        for age, messages in enumerate(past, 1):
+            self.tables(states[(k - age) % len(states)])[0][:, : self.frame.sent] = messages
         width = self.frame.tables.width
         private = PrivateRows(new, width, width)
-        u = np.array(u, float)
-        y = np.array(y, float)
+        tape = Tape(k, np.array([u], float), np.array([y], float), states, private)
         part = part or Part(True, 0, self.count)
-        return (self.frame, states, private, state, u, y, k, part, math.inf, new), new
+        return (self.frame, tape, _NO_RECORD, (k, k + 1), part, (0, 0), math.inf), new
 
     def under(self, **conditions: NDArray[Any]) -> Batch:
         """Return the batch with the given fields of its `Conditions` replaced."""
@@ -229,7 +214,7 @@ def assemble(
     nothing = np.full((wiring.channels[:, 1] - wiring.channels[:, 0]).max(), np.nan)
     frame = Frame(
         law=equations.constants,
-        size=pin(equations.size) if m >= SPECIALISE_FROM else equations.size,
+        size=equations.size,
         sent=equations.sent.length,
         tables=Tables(m + len(outsiders), widths[0], len(wiring.leader), widths[1]),
         wiring=wiring,
@@ -238,44 +223,3 @@ def assemble(
         work=np.zeros(equations.coupling.work if equations.coupling else 0),
     )
     return Batch(equations, frame, inputs, readings, outsiders)
-
-
-@kernel
-def evaluate(
-    frame: Frame,
-    states: Array,
-    private: PrivateRows,
-    state: Array,
-    u: Array,
-    y: Array,
-    step: int,
-    part: Part,
-    limit: float,
-    new: Array,
-) -> int:
-    """Evaluate a `part` of the batch at `state`; `states` holds the earlier ones.
-
-    Return the first node whose new estimate is not within `limit`, or −1.
-    """
-    rows, width, identifiers, identifier_width = frame.tables
-    size = unpin(frame.size)
-    X = matrix(state, 0, rows, width)
-    new_X = matrix(new, 0, rows, width)
-    node = Node(0, step, size, frame.wiring, frame.conditions, X, states, private, y, frame.signals)
-    if part.shared:
-        Z = matrix(state, rows * width, identifiers, identifier_width)
-        new_Z = matrix(new, rows * width, identifiers, identifier_width)
-        for g in range(identifiers):
-            leader = other(node, np.int64(frame.wiring.leader[g]))
-            identify(frame.law, leader, Z[g], u, new_Z[g], frame.signals[g])
-        couple(frame.law, node, frame.work)
-    within = True
-    for i in range(part.start, part.stop):
-        update(frame.law, other(node, i), X[i], u, new_X[i])
-        for k in range(size.n):
-            within &= abs(new_X[i, k]) <= limit
-    for i in range(part.start, part.start if within else part.stop):
-        for k in range(size.n):
-            if not abs(new_X[i, k]) <= limit:
-                return i
-    return -1

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from .kernels import Layout, standard
+from .kernels import Layout, Pace, standard
 
 
 class Coupling(NamedTuple):
@@ -56,6 +56,11 @@ class Equations:
     def constants(self) -> Any:
         """`kernels`, with its arrays in the one form that is compiled for."""
         return standard(self.kernels)
+
+    @cached_property
+    def pace(self) -> Pace:
+        """How many steps of a node the simulator takes in one call, which later runs start from."""
+        return Pace()
 
     @cached_property
     def parts(self) -> tuple[Any, ...]:

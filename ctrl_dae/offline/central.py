@@ -3,37 +3,44 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._checks import Array
+from ..description.model import nonlinear_of
 from ..engine.batch import CALL_STACK, SCRATCH
-from ..engine.kernels import Layout, length, program, standard, view
+from ..engine.kernels import Layout, Pace, length, program, standard, view
 from ..laws.kalman.build import completed
 from ..laws.kalman.fusion import epoch_of
 from ..laws.kalman.inputs import earlier_effect
 from ..laws.kalman.layout import GUESS, INFORMED, Belief, Message
-from ..laws.kalman.local import Local, Slots, fill_slots
+from ..laws.kalman.local import ChannelTable, Local, Slots, fill_slots
 from ..laws.kalman.predict import start_root
 from ..network import ObserverNetwork, setting_of
 from .log import CheckedLog, Verdicts
-from .passes import Record, Stretch, backward, forward, judge
+from .passes import BACKWARD, FORWARD, JUDGE, Record, Stretch, run_pass
 
-#: The beliefs of one stretch hold at most so many numbers, 32 MB. Between stretches, Ctrl-C works.
+#: The beliefs of one stretch hold at most so many numbers, 32 MB.
 STRETCH = 2**22
-#: A pass takes seconds in Python if its samples times its states and channels are so many. It is
-#: then compiled at once.
-LONG_PASS = 10_000
 FILTER_FAILED = (
     "the filter overflowed, or the model gave NaN; check the units of the measurements and the "
     "inputs, and that initial_state and initial_std keep the model within its domain"
 )
 
 
-def central_filter(net: ObserverNetwork, log: CheckedLog) -> CentralFilter:
+@dataclass
+class Progress:
+    """Tells `report` how many samples all passes have filtered, at a pace that Ctrl-C can stop."""
+
+    report: Callable[[int], object]
+    done: int = 0
+    paces: defaultdict[int, Pace] = field(default_factory=lambda: defaultdict(Pace))  # by kind
+
+
+def central_filter(net: ObserverNetwork, log: CheckedLog, progress: Progress) -> CentralFilter:
     """Return the filter with the network's own noises and prior."""
     equations = setting_of(net).equations
     kernels = equations.constants
@@ -42,11 +49,9 @@ def central_filter(net: ObserverNetwork, log: CheckedLog) -> CentralFilter:
     if model.start_epoch == GUESS:  # as a node does, allow for what the first inputs may have done
         added = np.empty(size.x)
         with np.errstate(over="ignore"):
-            earlier_effect(model, log.u[0], added)
+            earlier_effect(model.input_reach, model.vague, log.u[0], added)
         model = model._replace(start_std=np.sqrt(model.start_std**2 + added))
-    rows = np.arange(size.s, dtype=np.int32)
-    local = Local(size, model, kernels.channels, rows, np.empty(0), True, kernels.gate)
-    return CentralFilter(net, local, log)
+    return CentralFilter(net, Local(size, model, kernels.gate), kernels.channels, log, progress)
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,13 @@ class CentralFilter:
 
     net: ObserverNetwork
     local: Local
+    channels: ChannelTable
     log: CheckedLog
+    progress: Progress
+
+    @property
+    def nonlinear(self) -> bool:
+        return nonlinear_of(self.net.model) is not None
 
     def starting_at(self, states: Array) -> CentralFilter:
         """Return the filter with another first mean for the plant's states."""
@@ -75,13 +86,13 @@ class CentralFilter:
         verdicts = Verdicts(present.astype(float), np.zeros((total, size.d)), np.zeros(total, bool))
         if self.local.gate == math.inf and self.local.model.start_epoch != GUESS:
             return verdicts
-        noise = self.local.channels.noise[: size.s].copy()
+        noise = self.channels.noise[: size.s].copy()
         noise[:, 0] = np.maximum(noise[:, 0], self.log.quantisation)
-        local = self.local._replace(channels=self.local.channels._replace(noise=noise))
+        coarse = replace(self, channels=self.channels._replace(noise=noise))
         state = self._start(size.filter)
         epochs = np.empty(total)
         for part, stretch in self._stretches(verdicts):
-            replace(self, local=local)._run(judge, stretch, state, epochs[part])
+            coarse._run(JUDGE, stretch, state, Record(epochs[part]))
 
         weight, added, jump = verdicts
         for t in np.flatnonzero(np.diff(np.maximum(epochs, INFORMED), prepend=INFORMED) > 0):
@@ -102,10 +113,9 @@ class CentralFilter:
         """
         error, variance = np.empty((2, *verdicts.weight.shape))
         state = self._start(self.local.size.belief)
-        nothing = np.empty((0, 0))
         for part, stretch in self._stretches(verdicts):
-            record = Record(error[part], variance[part], nothing)
-            if self._run(forward, stretch, state, record, repeats=repeats) >= 0:
+            record = Record(error=error[part], variance=variance[part])
+            if self._run(FORWARD, stretch, state, record, repeats) >= 0:
                 variance[part] = math.inf
         return error, variance
 
@@ -118,24 +128,24 @@ class CentralFilter:
         size = self.local.size
         stretches = self._stretches(verdicts)
         error, variance = np.empty((2, stretches[0][0].stop, size.s))
-        nothing = np.empty((0, 0))
+        record = Record(error=error, variance=variance)
         starts = [self._start(size.belief)]
         for _, stretch in stretches[:-1]:
             starts.append(starts[-1].copy())
-            self._forward(stretch, starts[-1], Record(error, variance, nothing))
+            self._forward(stretch, starts[-1], record)
 
         layout = Layout(Message, size)
         names = [name for name, place in layout.slices.items() if place.start < size.belief]
         later = np.empty((0, size.belief))
-        later_jump = np.empty((0, size.d))
+        later_added: Array = np.empty((0, size.d))
         for (part, stretch), state in zip(stretches[::-1], starts[::-1], strict=True):
             count = len(stretch.y)
             beliefs = np.vstack([np.empty((count, size.belief)), later])
-            jumps = np.vstack([stretch.added, later_jump])
-            self._forward(stretch, state, Record(error, variance, beliefs))
-            self._run(backward, stretch, beliefs, jumps)
+            added = np.vstack([stretch.added[1:], later_added])
+            self._forward(stretch, state, record._replace(beliefs=beliefs))
+            self._run(BACKWARD, stretch, state, Record(beliefs=beliefs, later_added=added))
             later = beliefs[:1]
-            later_jump = jumps[:1]
+            later_added = stretch.added[:1]
             fields = layout.unpack(beliefs[:count], names)
             fields["epoch"] = np.full((count, 1), INFORMED)
             samples = self.log.first_sample + np.arange(part.start, part.stop, dtype=float)
@@ -143,7 +153,7 @@ class CentralFilter:
             yield part, fields
 
     def _forward(self, stretch: Stretch, state: Array, record: Record) -> None:
-        if (lost := self._run(forward, stretch, state, record)) >= 0:
+        if (lost := self._run(FORWARD, stretch, state, record)) >= 0:
             raise ValueError(f"at t = {self.log.time[lost]:g}, {FILTER_FAILED}")
 
     def _start(self, numbers: int) -> Array:
@@ -166,21 +176,31 @@ class CentralFilter:
             (part, Stretch(part.start, offset, *(each[part] for each in rows))) for part in parts
         ]
 
-    def _run(
-        self, kernel: Callable[..., Any], log: Stretch, state: Array, out: Any, repeats: int = 0
-    ) -> Any:
-        """Run one of the `passes`, which changes `state` in place."""
+    def _run(self, kind: int, log: Stretch, state: Array, out: Record, repeats: int = 0) -> int:
+        """Run a pass, which changes `state` in place, and will be run so many `repeats` more."""
         size = self.local.size
         equations = setting_of(self.net).equations
         largest = max(4 * size.belief, size.S * size.d, equations.largest_field)
-        local = self.local._replace(slots=np.empty(length(Slots, size)))
-        fill_slots(local)
-        return program(kernel, None, equations.parts, equations.compilable)(
-            standard(local),
-            standard(log),
-            state,
-            out,
-            ahead=math.inf if len(self.log.y) * (size.d + size.s) >= LONG_PASS else repeats,
-            stack=CALL_STACK + 8 * (SCRATCH * largest + equations.scratch + size.s * size.r),
-            changes=(state,),
-        )
+        stack = CALL_STACK + 8 * (SCRATCH * largest + equations.scratch + size.s * size.r)
+        slots = np.empty(length(Slots, size))
+        fill_slots(size, self.channels, np.arange(size.s, dtype=np.int32), slots)
+        run = program(run_pass, compilable=equations.compilable)
+        constants = (kind, standard(self.local), slots, standard(log))
+        total = len(out.later_added) if kind == BACKWARD else len(log.y)
+        pace = self.progress.paces[kind]
+        start = 0
+        lost = -1
+        while start < total:
+            stop = min(start + pace.units, total)
+            # Even a single use takes three passes: to judge, to filter and to smooth.
+            ahead = ((repeats + 3) * len(self.log.y) - stop) / (stop - start)
+            changes = (out.beliefs[total - stop : total - start] if kind == BACKWARD else state,)
+            with pace.timing(stop - start):
+                result = run(
+                    *constants, (start, stop), state, out, ahead=ahead, stack=stack, changes=changes
+                )
+            lost = result if lost < 0 else lost
+            self.progress.done += stop - start
+            self.progress.report(self.progress.done)
+            start = stop
+        return lost

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._checks import Array
 from .._progress import progress_bar
 from ..network import ObserverNetwork
-from .central import FILTER_FAILED, central_filter
+from .central import FILTER_FAILED, Progress, central_filter
 from .log import check_log, warn_rejected
 from .noises import Noises
 from .rounds import Fitter
@@ -104,7 +104,7 @@ def fit_noise(
         ``"process_noise[speed]"`` or ``"noise[2, range]"``, or all of ``"process_noise"``,
         ``"unknown_inputs"``, ``"noise"`` or ``"wander"``.
     progress : bool, optional
-        By default a count of the filter's passes appears on a terminal after one second.
+        By default a count of the samples filtered appears after one second.
 
     Warns
     -----
@@ -127,8 +127,8 @@ def fit_noise(
             "net declares no noise above zero, and only those are fitted; give SourceModel a "
             "rough process_noise, and each Sensor a rough noise"
         )
-    with progress_bar(None, " passes", progress) as report:
-        fitter = Fitter(central_filter(net, log), noises, report)
+    with progress_bar(None, " samples", progress) as report:
+        fitter = Fitter(central_filter(net, log, Progress(report)), noises)
         last = fitter.fit()
         if not np.isfinite(last.best.cost):
             raise ValueError(f"with the declared noises, {FILTER_FAILED}")

@@ -27,9 +27,9 @@ from ..description.model import (
 from ..description.sensor import Sensor
 from ..laws.kalman.build import split_noise
 from ..laws.kalman.dynamics import padded_rows
-from ..laws.kalman.local import Local, Model
-from ..laws.kalman.nonlinear import Integrated
+from ..laws.kalman.local import Model
 from ..network import ObserverNetwork
+from .central import CentralFilter
 from .log import CheckedLog
 
 
@@ -96,11 +96,12 @@ class Noises:
         model = self._model(scales)
         return ObserverNetwork(net.graph, model, net.law, sensors=sensors, inputs_at=net.inputs_at)
 
-    def constants(self, local: Local, factors: Array) -> Local:
-        """Scale the noises in the network's `local`, which is far quicker than building it anew.
+    def scaled(self, central: CentralFilter, factors: Array) -> CentralFilter:
+        """Scale the noises in a filter, which is far quicker than building it anew.
 
         A default prior stays as it is, except that slow errors start at their own size.
         """
+        local = central.local
         size = local.size
         scales = self._by_kind(factors)
         slow = scales.wander[self._slow_channels]
@@ -111,11 +112,12 @@ class Noises:
             vague=model.vague * factors.max(initial=1.0),  # or the filter's cap on P would cap Q
         )
 
-        band = local.channels.noise[: size.s]
+        band = central.channels.noise[: size.s]
         roots = np.sqrt(np.r_[scales.noise, np.ones(band.shape[1])])
         partner = np.arange(size.s)[:, None] + np.arange(band.shape[1])
-        channels = local.channels._replace(noise=band * roots[: size.s, None] * roots[partner])
-        return local._replace(size=size._replace(g=len(model.G)), model=model, channels=channels)
+        channels = central.channels._replace(noise=band * roots[: size.s, None] * roots[partner])
+        local = local._replace(size=size._replace(g=len(model.G)), model=model)
+        return replace(central, local=local, channels=channels)
 
     def _by_kind(self, factors: Array) -> ByKind:
         scales = np.ones(self._ends[-1])
@@ -142,9 +144,9 @@ class Noises:
             noise, G = split_noise(self._gathered(self._gathering, scales))
             return model._replace(noise=noise, G=padded_rows(G, d))
         transition = model.transition
-        if model.nonlinear and isinstance(motion := transition.motion, Integrated):
-            intensity = _scaled(motion.intensity, scales[: len(motion.intensity)])
-            transition = transition._replace(motion=motion._replace(intensity=intensity))
+        if free := len(intensity := transition.nonlinear.intensity):
+            scaled = transition.nonlinear._replace(intensity=_scaled(intensity, scales[:free]))
+            transition = transition._replace(nonlinear=scaled)
         G = model.G * padded_rows(np.sqrt(scales), d)
         return model._replace(transition=transition, noise=model.noise * scales, G=G)
 

@@ -1,9 +1,9 @@
 """Three passes of the central filter over a stretch of a log.
 
-`judge` is the Kalman law at a node that hears every reading at once. It decides which readings
+`JUDGE` is the Kalman law at a node that hears every reading at once. It decides which readings
 count, and when the state has jumped. A node learns of a jump some samples after it, and its
-decisions make the likelihood discontinuous in the noises. So `forward` filters again with those
-verdicts held, and allows for each jump at the sample where it began. `backward` then smooths.
+decisions make the likelihood discontinuous in the noises. So `FORWARD` filters again with those
+verdicts held, and allows for each jump at the sample where it began. `BACKWARD` then smooths.
 """
 
 import math
@@ -12,11 +12,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..engine.kernels import dot, kernel, length, padded, scratch, view
-from ..engine.linalg import add_rows, add_scaled, combine, copy, fill, scale, subtract
+from ..engine.kernels import kernel, length, padded, scratch, unpin, view
+from ..engine.linalg import (
+    add_rows,
+    add_scaled,
+    combine,
+    copy,
+    count_positive,
+    fill,
+    scale,
+    subtract,
+)
 from ..engine.tracing import wrapped
 from ..laws.kalman.correct import update_in_turn
-from ..laws.kalman.gate.assimilate import assimilate, predict_filter
+from ..laws.kalman.gate.assimilate import assimilate, predict_jump
 from ..laws.kalman.gaussian import gather, variances, widen
 from ..laws.kalman.innovations import Innovations, Sample, innovate
 from ..laws.kalman.inputs import Inputs
@@ -24,6 +33,8 @@ from ..laws.kalman.layout import Belief
 from ..laws.kalman.local import Local
 from ..laws.kalman.predict import predict
 
+#: The kinds of pass.
+JUDGE, FORWARD, BACKWARD = range(3)
 #: A reading whose variance is within this factor of its rounding was known already, as when two
 #: exact sensors read one state. It has no term in the likelihood.
 REDUNDANT = 1e3
@@ -44,75 +55,78 @@ class Stretch(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What `forward` keeps, with a row for each sample. The last may have no rows."""
+    """What the passes fill in, with a row for each sample. What is not wanted has no rows."""
 
-    error: Array  # each reading's innovation given those before it, or NaN,
-    variance: Array  # and its variance
-    beliefs: Array  # after the sample's readings
-
-
-def judge(local: Local, log: Stretch, state: Array, epochs: Array) -> None:
-    """Run the law's filter `state`. Fill in the verdicts, and each sample's epoch."""
-    size = local.size
-    inputs = view(Inputs, scratch(length(Inputs, size)), size)
-    innovations = scratch(length(Innovations, size))
-    for t in range(len(log.y)):
-        _known_inputs(log, t, inputs)
-        sample = Sample(log.y[t], inputs, innovations, log.weight[t], log.added[t])
-        assimilate(local, sample, True, state)
-        epochs[t] = view(Belief, state, size).epoch[0]
-        predict_filter(local, inputs, state)
+    epochs: Array = np.empty(0)
+    error: Array = np.empty((0, 0))  # each reading's innovation given those before it, or NaN,
+    variance: Array = np.empty((0, 0))  # and its variance
+    beliefs: Array = np.empty((0, 0))  # after the sample's readings
+    later_added: Array = np.empty((0, 0))  # `Stretch.added` of the next sample
 
 
-def forward(local: Local, log: Stretch, state: Array, out: Record) -> int:
-    """Filter with the given verdicts.
+def run_pass(
+    kind: int,
+    local: Local,
+    slots: Array,
+    log: Stretch,
+    span: tuple[int, int],
+    state: Array,
+    out: Record,
+) -> int:
+    """Run one of the passes over a `span` of the stretch. All three are thus compiled together.
 
-    Return the first sample after which the belief overflowed or was NaN, or else −1.
+    Return the first sample after which the belief in `state` overflowed or was NaN, or else −1.
     """
-    size = local.size
-    belief = view(Belief, state, size)
+    size = unpin(local.size)  # the type that the law's step has, whose kernels then serve here too
+    local = Local(size, local.model, local.gate)
     inputs = view(Inputs, scratch(length(Inputs, size)), size)
     innovations = scratch(length(Innovations, size))
-    seen = view(Innovations, innovations, size)
     weight = scratch(size.s)
+    fill(0.0, inputs.variance)
+    fill(0.0, inputs.effect)
     lost = -1
-    for t in range(len(log.y)):
-        _known_inputs(log, t, inputs)
-        if dot(log.added[t], log.added[t]) > 0:
-            widen(belief, log.added[t])
-        sample = Sample(log.y[t], inputs, innovations, weight, log.added[t])
-        innovate(local, sample, state)
-        for j in range(size.s):
-            weight[j] = 0.0 if np.isnan(seen.error[j]) else log.weight[t, j]
-        update_in_turn(local, sample, state)
-        for j in range(size.s):
-            error = seen.conditional_error[j] if weight[j] > 0 else seen.error[j]
-            variance = seen.conditional_variance[j] if weight[j] > 0 else seen.variance[j]
-            informs = not np.isnan(error) and variance > REDUNDANT * seen.rounding[j]
-            out.error[t, j] = error if informs else np.nan
-            out.variance[t, j] = variance if informs else np.nan
-        if len(out.beliefs):
-            copy(state, out.beliefs[t])
+    for k in range(span[0], span[1]):
+        t = len(out.later_added) - 1 - k if kind == BACKWARD else k
+        inputs.sample[0] = log.offset + log.first + t
+        copy(log.u[t], inputs.value)
+        if kind == BACKWARD:
+            later = view(Belief, out.beliefs[t + 1], size)
+            _smooth(local, inputs, out.later_added[t], later, out.beliefs[t])
+            continue
+        sample = Sample(slots, log.y[t], inputs, innovations, weight, log.added[t])
+        if kind == JUDGE:
+            assimilate(local, sample, True, state)
+            predict_jump(local, inputs, state)
+            copy(weight, log.weight[t])
+            out.epochs[t] = view(Belief, state, size).epoch[0]
+        else:
+            _correct(local, sample, log.weight[t], state, out.error[t], out.variance[t])
+            if len(out.beliefs):
+                copy(state, out.beliefs[t])
         if not predict(local, inputs, state) and lost < 0:
             lost = log.first + t
     return lost
 
 
 @kernel
-def _known_inputs(log: Stretch, t: int, inputs: Inputs) -> None:
-    inputs.sample[0] = log.offset + log.first + t
-    copy(log.u[t], inputs.value)
-    fill(0.0, inputs.variance)
-    fill(0.0, inputs.effect)
-
-
-def backward(local: Local, log: Stretch, beliefs: Array, jumps: Array) -> None:
-    """Turn filtered `beliefs` into smoothed ones, from the last, which is smoothed already."""
+def _correct(
+    local: Local, sample: Sample, weight: Array, state: Array, errors: Array, spreads: Array
+) -> None:
+    """Correct the belief in `state` under the given verdicts, and leave the likelihood's terms."""
     size = local.size
-    inputs = view(Inputs, scratch(length(Inputs, size)), size)
-    for t in range(len(beliefs) - 2, -1, -1):
-        _known_inputs(log, t, inputs)
-        _smooth(local, inputs, jumps[t + 1], view(Belief, beliefs[t + 1], size), beliefs[t])
+    seen = view(Innovations, sample.innovations, size)
+    if count_positive(sample.added):
+        widen(view(Belief, state, size), sample.added)
+    innovate(local, sample, state)
+    for j in range(size.s):
+        sample.weight[j] = 0.0 if np.isnan(seen.error[j]) else weight[j]
+    update_in_turn(size, sample, state)
+    for j in range(size.s):
+        error = seen.conditional_error[j] if sample.weight[j] > 0 else seen.error[j]
+        variance = seen.conditional_variance[j] if sample.weight[j] > 0 else seen.variance[j]
+        informs = not np.isnan(error) and variance > REDUNDANT * seen.rounding[j]
+        errors[j] = error if informs else np.nan
+        spreads[j] = variance if informs else np.nan
 
 
 @kernel

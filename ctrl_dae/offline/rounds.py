@@ -9,8 +9,7 @@ The law lowers the weight of a channel that is noisier than the others, and so h
 in R that is sought. So here a reading that is not left out has its full weight.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -63,12 +62,10 @@ class Round(NamedTuple):
 
 @dataclass
 class Fitter:
-    """One fit. It tells `report` how many passes of the filter it has taken."""
+    """One fit."""
 
     central: CentralFilter
     noises: Noises
-    report: Callable[[int], object]
-    passes: int = 0
 
     def fit(self) -> Round:
         """Return the last round."""
@@ -105,12 +102,11 @@ class Fitter:
 
     def _starts(self, verdicts: Verdicts) -> list[Array]:
         """List factors to start from. For a long log, the first is the fit of its first part."""
-        local = self.central.local
-        scales = SCALES if local.model.nonlinear or local.size.k else ()
+        scales = SCALES if self.central.nonlinear or self.central.local.size.k else ()
         starts: list[Array] = [np.ones(self.noises.free.sum())]
         starts += [np.where(self.noises.is_sensor_noise, R, Q) for Q in scales for R in scales]
         count = len(verdicts.weight) // HEAD
-        if count < SHORTEST_HEAD or local.model.nonlinear:  # whose start may show a false maximum
+        if count < SHORTEST_HEAD or self.central.nonlinear:  # it may show a false maximum
             return starts
         head = Verdicts._make(each[:count] for each in verdicts)
         earlier = self._starts(head)
@@ -124,17 +120,15 @@ class Fitter:
         self, verdicts: Verdicts, factors: Array, width: float = DIFFUSE
     ) -> tuple[Array, Array]:
         """Run the filter with these `factors`, from `width` times the default prior."""
-        local = self.noises.constants(self.central.local, factors)
+        central = self.noises.scaled(self.central, factors)
         stated = signals_of(self.central.net.model).start_std
         unstated = True if stated is None else np.isinf(stated)
-        local.model.start_std[: local.size.free] *= np.where(unstated, width, 1.0)
-        self.passes += 1
-        self.report(self.passes)
-        return replace(self.central, local=local).innovations(verdicts, PASSES * len(factors))
+        central.local.model.start_std[: central.local.size.free] *= np.where(unstated, width, 1.0)
+        return central.innovations(verdicts, PASSES * len(factors))
 
     def _judge(self, last: Round) -> Verdicts:
         """Return the law's verdicts under the fitted noises, with weights of one or zero."""
-        verdicts = central_filter(last.net, self.central.log).judged()
+        verdicts = central_filter(last.net, self.central.log, self.central.progress).judged()
         return verdicts._replace(weight=1.0 - is_left_out(verdicts.weight))
 
     def _trimmed(self, verdicts: Verdicts, last: Round) -> Verdicts:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,7 @@ from .._draw import draw
 from .._progress import progress_bar
 from ..network import ObserverNetwork, setting_of
 from ..simulation.response import ERROR_BARS
-from .central import FILTER_FAILED, CentralFilter, central_filter
+from .central import FILTER_FAILED, CentralFilter, Progress, central_filter
 from .log import Verdicts, check_log, warn_rejected
 
 if TYPE_CHECKING:
@@ -145,7 +145,7 @@ def smooth(
     timepts, inputs, measurements
         As for `network_response`. NaN means missing.
     progress : bool, optional
-        By default a bar appears on a terminal after one second.
+        By default a count of the samples filtered appears after one second.
 
     Examples
     --------
@@ -159,14 +159,14 @@ def smooth(
     (array([[1. , 1.5, 2. , 2.5, 3. ]]), array([[0.  , 0.87, 1.  , 0.87, 0.  ]]))
     """
     log = check_log(net, timepts, inputs, measurements)
-    central = central_filter(net, log)
-    with progress_bar(len(log.time), " samples", progress) as report:
-        verdicts, results = _smooth_once(central, report)
+    with progress_bar(None, " samples", progress) as report:
+        central = central_filter(net, log, Progress(report))
+        verdicts, results = _smooth_once(central)
         latest = results
-        for _ in range(RESTARTS if central.local.model.nonlinear else 0):
+        for _ in range(RESTARTS if central.nonlinear else 0):
             if not verdicts.jump.any():
                 break
-            again, latest = _smooth_once(central.starting_at(latest["estimates"][:, 0]), report)
+            again, latest = _smooth_once(central.starting_at(latest["estimates"][:, 0]))
             if again.jump.sum() < verdicts.jump.sum():
                 verdicts = again
                 results = latest
@@ -183,9 +183,7 @@ def smooth(
     )
 
 
-def _smooth_once(
-    central: CentralFilter, report: Callable[[int], object]
-) -> tuple[Verdicts, dict[str, Array]]:
+def _smooth_once(central: CentralFilter) -> tuple[Verdicts, dict[str, Array]]:
     """Return the verdicts, and the result's signals by their attributes' names."""
     total = len(central.log.time)
     verdicts = central.judged()
@@ -195,7 +193,6 @@ def _smooth_once(
             if name not in results:
                 results[name] = np.empty((values.shape[1], total))
             results[name][:, part] = values.T
-        report(total - part.start)
     if not all(np.isfinite(values).all() for values in results.values()):
         raise ValueError(f"in smoothing, {FILTER_FAILED}")
     return verdicts, results

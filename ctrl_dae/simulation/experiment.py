@@ -14,6 +14,7 @@ from ..description.graph import node_indices
 from ..description.sensing import Sensing
 from ..engine.batch import Batch
 from ..engine.kernels import Layout
+from ..engine.stepping import RecordBuffer
 from ..network import ObserverNetwork, make_batch, setting_of
 from .failure import Failure
 from .faults import Faults
@@ -23,16 +24,6 @@ from .truth import Truth
 
 #: Arrays as long as the state that Dormand-Prince holds: seven slopes and five others.
 INTEGRATOR_STATES = 12
-
-
-class RecordBuffer(NamedTuple):
-    """Where a run writes some fields of some nodes' rows, at some samples."""
-
-    slot: NDArray[np.int64]  # each sample's place in `data`, or −1
-    nodes: NDArray[np.uint32]  # ascending positions in the batch
-    columns: NDArray[np.uint32]  # positions in a row, starting with those of the estimate
-    late: NDArray[np.uint32]  # those of the columns that are taken from the next state
-    data: Array  # (times, nodes, columns)
 
 
 class Outcome(NamedTuple):

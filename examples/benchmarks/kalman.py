@@ -21,7 +21,7 @@ import networkx as nx
 import numpy as np
 import plants
 from plants import PLANTS, Plant, Run
-from report import least_seconds, row, run_parts, seconds
+from report import as_long_runs, least_seconds, row, run_parts, seconds
 
 import ctrl_dae as dae
 
@@ -197,6 +197,7 @@ def fighter(radios: nx.Graph, samples: int, seed: int) -> Case:
     return Case(PLANTS["fighter"], PLANTS["fighter"].run(samples, seed), radios, reads)
 
 
+@as_long_runs()
 def speed(seed: int) -> None:
     """Time samples 70 to 130, when every reading has had time to come."""
     row("300 nodes", "channels", "µs a node and sample", "batched NumPy", "FilterPy at each node")

@@ -2,9 +2,13 @@
 
 import argparse
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from unittest.mock import patch
 
 import numpy as np
+
+from ctrl_dae.engine import batch, kernels
 
 
 def row(*cells: object) -> None:
@@ -25,6 +29,13 @@ def least_seconds(calls: Sequence[Callable[[], object]], budget: float = 20.0) -
     while len(times) < 3 or np.sum(times[1:]) < budget:  # the first round may compile
         times.append([seconds(call) for call in calls])
     return np.min(times, axis=0)
+
+
+@contextmanager
+def as_long_runs() -> Iterator[None]:
+    """Compile for each size at once, so that a short run has the speed of a long one."""
+    with patch.object(batch, "SPECIALISE_AFTER", 0), kernels.compiling_at_once():
+        yield
 
 
 def run_parts(doc: str, functions: list[Callable], option: str, default: object) -> None:

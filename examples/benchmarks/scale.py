@@ -1,11 +1,12 @@
 """Measure how the cooperative law's time and memory grow, and what starting up costs.
 
-    python examples/benchmarks/scale.py [scaling.png]
+    python examples/benchmarks/scale.py [growth] [start_up] [--plot scaling.png]
 
 Every case runs in a process of its own, so that its peak memory is its own.
 """
 
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from report import as_long_runs, run_parts
 
 import ctrl_dae as dae
 from ctrl_dae.scenarios import GRAPHS
@@ -32,10 +34,19 @@ import ctrl_dae as dae
 net = dae.ObserverNetwork(dae.path_graph(4), dae.SourceModel.unknown(2, 1))
 dae.SensorNode(net, 1).step({}, [0], [1, 2])
 """
-LOG = str(Path(__file__).resolve().parents[1] / "simulated_log.csv")
+NEW_SIZE = """
+import ctrl_dae as dae, networkx as nx, numpy as np
+model = dae.SourceModel(0.5, dt=1, uncertainty={{}}, process_noise=1)
+sensors = dict.fromkeys(range({sensors}), dae.Sensor(1, 1))
+net = dae.ObserverNetwork(dae.SensorGraph.from_sensors(nx.cycle_graph(100), sensors), model)
+dae.network_response(net, range(100), measurements=np.sin(range(100)))
+"""
+ROOT = Path(__file__).resolve().parents[2]
+LOG = str(ROOT / "examples" / "simulated_log.csv")
 COLUMNS = ["--states", "angle", "rate", "--inputs", "torque"]
 
 
+@as_long_runs()
 def run(
     graph: str, m: int, n: int = 2, p: int = 1, steps: int = 300, dt: int = 1
 ) -> tuple[float, float]:
@@ -66,7 +77,7 @@ def seconds(arguments: list[str], cache: str) -> float:
     return time.perf_counter() - start
 
 
-def growth() -> None:
+def growth(plot: str) -> None:
     figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
     sizes = [10**k for k in range(2, 7)]
     print("| graph | time | nodes | seconds | ratio to a tenth of the nodes | peak GB |")
@@ -85,7 +96,7 @@ def growth() -> None:
     ax.set(xlabel="nodes", ylabel="seconds to build and run 300 samples")
     ax.grid(alpha=0.3)
     ax.legend()
-    figure.savefig(sys.argv[1] if sys.argv[1:] else "scaling.png", dpi=100)
+    figure.savefig(plot, dpi=100)
 
     print(
         "n = 12, p = 3, 10,000 nodes: {:.2f} s, {:.2f} GB".format(*measure("cyclic", 10_000, 12, 3))
@@ -93,11 +104,19 @@ def growth() -> None:
     print("a million steps, 4 nodes: {:.2f} s, {:.2f} GB".format(*measure("path", 4, 2, 1, 10**6)))
 
 
-def start_up() -> None:
+def code_of(page: str) -> list[str]:
+    """Return the arguments with which Python runs the code in a page of the manual."""
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return ["-c", "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))]
+
+
+def start_up(plot: str) -> None:
     jobs = {
         "importing ctrl_dae": ["-c", "import ctrl_dae"],
         "a SensorNode's first step": ["-c", FIRST_STEP],
         "the README's replay": ["-m", "ctrl_dae", "replay", LOG, *COLUMNS, "--plot", "replay.png"],
+        "the README's code": code_of("README.md"),
+        "the tutorial": code_of("docs/tutorial.md"),
         "ctrl-dae paper": ["-m", "ctrl_dae", "paper"],
     }
     for law, dt in (("Kalman", 1), ("Forecast", 1), ("Cooperative", 1), ("Cooperative", 0)):
@@ -109,8 +128,10 @@ def start_up() -> None:
             commands = (["-c", "import control"], job, job)
             control, first, later = (seconds(command, cache) for command in commands)
         print(f"| {name} | {first:.1f} | {first / control:.1f} | {later:.1f} |", flush=True)
+    with tempfile.TemporaryDirectory() as cache:
+        times = [seconds(["-c", NEW_SIZE.format(sensors=count)], cache) for count in (2, 3, 3)]
+    print(f"| a third sensor among 100 nodes, after two | {times[1]:.1f} | | {times[2]:.1f} |")
 
 
 if __name__ == "__main__":
-    growth()
-    start_up()
+    run_parts(__doc__, [growth, start_up], "plot", "scaling.png")

@@ -16,6 +16,7 @@ from typing import Any
 import control as ct
 import numpy as np
 import numpy_laws
+from report import as_long_runs
 from scipy.linalg import solve_continuous_lyapunov
 
 import ctrl_dae as dae
@@ -24,8 +25,10 @@ from ctrl_dae.scenarios import GRAPHS, Scenario, paper_scenario
 TOLERANCES = {"rtol": 1e-6, "atol": 1e-8}
 
 
+@as_long_runs()
 def best_time(call: Callable[[], Any], budget: float = 1.0) -> float:
     """Repeat `call` for about `budget` seconds, and return its shortest time."""
+    call()  # this may compile
     times: list[float] = []
     while sum(times) < budget:
         start = time.perf_counter()

@@ -28,6 +28,7 @@ from .language import (
     padded,
     pin,
     scratch,
+    sqrt,
     standard,
     sum_products,
     summing_kernel,
@@ -35,16 +36,18 @@ from .language import (
     unpin,
     viewing_kernel,
 )
-from .program import Program, program
+from .program import Pace, Program, compiling_at_once, program
 from .threads import thread_count
 
 __all__ = [
     "LANES",
     "Field",
     "Layout",
+    "Pace",
     "Program",
     "after",
     "between",
+    "compiling_at_once",
     "dot",
     "each",
     "field",
@@ -60,6 +63,7 @@ __all__ = [
     "pin",
     "program",
     "scratch",
+    "sqrt",
     "standard",
     "sum_products",
     "summing_kernel",

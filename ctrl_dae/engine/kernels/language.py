@@ -1,6 +1,8 @@
 """What a kernel may use besides arithmetic, as Python. `backend` has the compiled forms."""
 
 import hashlib
+import math
+import re
 from collections.abc import Callable, Iterable
 from functools import cache, update_wrapper
 from pathlib import Path
@@ -16,6 +18,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 MAX_PINNED = 64
 #: The numbers that `multiply_add` takes in one instruction, where the processor can.
 LANES = 8
+
+_PROSE = re.compile(rb'""".*?"""|(?<!\S)#[^\n]*', re.DOTALL)
 
 kernels: dict[Callable[..., Any], dict[str, Any]] = {}  # with the compiler's options for each
 twins: dict[Callable[..., Any], Callable[..., Any]] = {}  # each one's compiled form
@@ -120,6 +124,12 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
+@twin(math.sqrt)
+def sqrt(x: float) -> float:
+    """√x. This power compiles to one instruction, where `math.sqrt` would call the C library."""
+    return x**0.5
+
+
 def multiply_add(a: Array | float, b: Array | float, c: Array | None, out: Array) -> None:
     """out = a b + c entry by entry, for vectors at least as long as `out`. It rounds as NumPy.
 
@@ -174,11 +184,14 @@ def standard(value: Any) -> Any:
 
 @cache
 def source_digest(folder: Path) -> str:
-    """Return a digest of the Python files in `folder`, as they were when first asked for."""
+    """Return a digest of the Python files in `folder`, as they were when first asked for.
+
+    Comments, docstrings and blank lines are left out, so that editing them keeps the cache.
+    """
     digest = hashlib.sha256()
     for file in sorted(folder.glob("*.py")):
         if file.is_file():
-            digest.update(file.read_bytes())
+            digest.update(re.sub(rb"\s+\n", b"\n", _PROSE.sub(b"", file.read_bytes())))
     return digest.hexdigest()
 
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,9 +27,12 @@ from .threads import MIB, call_with_stack, start_thread
 PATIENCE = 4.0
 #: Calls are extrapolated only after this many seconds, which is several ticks of a coarse clock.
 LEAST_TIMED = 0.05
+#: A call returns to Python, where Ctrl-C is seen and progress is shown, after about so many seconds.
+SLICE = 0.05
 #: The stack for the compiler, which recurses through every level of calls. Empirical, and ample.
 COMPILER_STACK = 8 * MIB
 _compiling = threading.Lock()
+_at_once = ContextVar("at_once", default=False)
 
 if hasattr(os, "register_at_fork"):  # a child would inherit numba's lock, with no thread to free it
     os.register_at_fork(
@@ -58,6 +64,7 @@ class Program:
         self._looked_in_cache = False
         self._spent = 0.0  # the seconds that the uncompiled calls took
         self._calls = 0
+        self.compile_seconds = math.inf  # what its compilation took, here or in an earlier process
 
     @property
     def compiled(self) -> bool:
@@ -78,9 +85,9 @@ class Program:
         `stack` is the most bytes of stack that it takes. Without `wait`, compilation happens in
         the background, and calls go on uncompiled meanwhile.
         """
-        if not self._looked_in_cache:
-            self._looked_in_cache = True
-            self.compile(arguments, only_cached=not os.environ.get("CTRL_DAE_COMPILE"))
+        if self._pending and (_at_once.get() or os.environ.get("CTRL_DAE_COMPILE")):
+            self.compile(arguments)
+        self.load(arguments)
         if self._pending and ahead < np.inf:
             began = time.thread_time()
             before = [array.copy() for array in changes]
@@ -90,12 +97,20 @@ class Program:
                 for array, values in zip(changes, before, strict=True):
                     array[...] = values
             else:
-                self._compile_if_worthwhile(time.thread_time() - began, ahead, wait, arguments)
+                if self.repays(time.thread_time() - began, ahead, PATIENCE):
+                    self._start_compiling(arguments, wait)
                 return result
         self.compile(arguments)
         if self._compiled is None:
             return self._python(*arguments)
         return call_with_stack(stack, self._compiled, *arguments)
+
+    def load(self, arguments: Any) -> bool:
+        """Take the compiled kernel from the cache, if it is there. Say whether it is compiled."""
+        if not self._looked_in_cache:
+            self._looked_in_cache = True
+            self.compile(arguments, only_cached=True)
+        return self.compiled
 
     def compile(self, arguments: Any, only_cached: bool = False) -> None:
         """Compile for these `arguments`, or load the result from the cache."""
@@ -111,15 +126,17 @@ class Program:
         """Whether the kernel is not compiled, but can be."""
         return self._compiled is None and self._compilable
 
-    def _compile_if_worthwhile(
-        self, seconds: float, ahead: float, wait: bool, arguments: Any
-    ) -> None:
-        """Count a call of so many `seconds`, and compile if those spent and ahead call for it."""
+    def repays(self, seconds: float, ahead: float, patience: float) -> bool:
+        """Count a call that took so many `seconds` without this program's compiled code.
+
+        Say whether those so far, and so many `ahead`, add up to the seconds of `patience`.
+        """
         self._spent += seconds
         self._calls += 1
         typical = min(seconds, self._spent / self._calls) if self._spent > LEAST_TIMED else 0.0
-        if self._spent + typical * ahead < PATIENCE:
-            return
+        return self._spent + typical * ahead >= patience
+
+    def _start_compiling(self, arguments: Any, wait: bool) -> None:
         if wait:
             self.compile(arguments)
         elif self._background is None:
@@ -135,7 +152,7 @@ class Program:
                 if backend.disabled():
                     self._compilable = False
                     return
-                self._compiled = backend.compile_kernel(
+                self._compiled, self.compile_seconds = backend.compile_kernel(
                     self._function,
                     arguments,
                     self._variant,
@@ -151,6 +168,34 @@ class Program:
                     RuntimeWarning,
                     stacklevel=2,
                 )
+
+
+@contextmanager
+def compiling_at_once() -> Iterator[None]:
+    """Compile every kernel that is called meanwhile, as ``CTRL_DAE_COMPILE`` does."""
+    token = _at_once.set(True)
+    try:
+        yield
+    finally:
+        _at_once.reset(token)
+
+
+class Pace:
+    """How many `units` of work a call should take, so that it lasts for about `SLICE`."""
+
+    def __init__(self) -> None:
+        self.units = 1
+
+    @contextmanager
+    def timing(self, units: int) -> Iterator[None]:
+        """Time a call of so many `units`. They grow by steps, since later work may cost more."""
+        began = time.perf_counter()
+        yield
+        fitting = int(units * SLICE / (time.perf_counter() - began + 1e-9))
+        if fitting < units:
+            self.units = max(fitting, 1)
+        else:
+            self.units = max(min(fitting, 8 * units), self.units)
 
 
 @cache

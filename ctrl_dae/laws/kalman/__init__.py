@@ -34,6 +34,7 @@ replay       the filter that runs over that log
 inputs       inputs that are late or missing
 dynamics     a linear model as a polynomial in its coefficients
 nonlinear    a nonlinear model, and its outputs, linearised about a belief
+transition   either of those two
 predict      the time update
 innovations  the readings against a belief
 correct      the measurement update

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._checks import Array
 from ..._matrices import covariance_root
@@ -17,9 +16,10 @@ from .facts import Index, checked_facts
 from .gate.assimilate import Filter
 from .layout import GUESS, INFORMED, Belief, Size
 from .local import ChannelTable, Model
-from .nonlinear import Integrated, Nonlinear, Stepped
+from .nonlinear import Nonlinear
 from .prior import SMALLEST, input_reach, input_scale
 from .step import KalmanKernels
+from .transition import Transition
 
 #: A state of which nothing is known has this many times the deviation of its prior. That leaves
 #: seven of a float's digits for what is known beside it.
@@ -37,10 +37,9 @@ def build_kernels(
     nonlinear = nonlinear_of(setting.model)
     linear, coefficients = polynomial(plant)
     k = (len(nonlinear.radii) if nonlinear else coefficients) + len(facts["biases"])
-    model = _model(plant, linear, facts["guess_std"], x + k, drift)
+    model = _model(plant, Transition(linear), facts["guess_std"], x + k, drift)
     if nonlinear:
-        outputs = facts["channel_index"][:, Index.OUTPUT].astype(np.int64)
-        model = _with_functions(model, setting.model, plant, outputs, x + k)
+        model = _with_functions(model, setting.model, plant, x + k)
     horizon = int(facts["horizon"])
     size = Size(
         n=n,
@@ -51,9 +50,10 @@ def build_kernels(
         d=x + k,
         free=x - len(facts["wanders"]),
         p=plant.ninputs,
-        t=len(linear.terms),
+        t=len(model.transition.linear.terms),
         g=len(model.G),
         r=int(np.diff(setting.sensing.channels).max()),
+        band=facts["channel_noise"].shape[1],
         w=int(facts["passed"]),
         s=facts["node_slots"].shape[1],
         horizon=horizon,
@@ -61,7 +61,7 @@ def build_kernels(
     )
     kernels = KalmanKernels(
         model,
-        _channel_table(facts, size),
+        _channel_table(setting.model, facts, size),
         gate,
         rows=facts["node_slots"].astype(np.int32),
         own_slot=facts["node_first"].astype(np.int32),
@@ -76,7 +76,7 @@ def completed(size: Size) -> Size:
     return size._replace(S=padded(size.s), belief=length(Belief, size), filter=length(Filter, size))
 
 
-def _model(plant: SourceModel, transition: object, guess: Array, d: int, drift: float) -> Model:
+def _model(plant: SourceModel, transition: Transition, guess: Array, d: int, drift: float) -> Model:
     """Describe a linear `plant` that has the appended states, with the default prior `guess`."""
     Q = np.zeros_like(plant.A) if plant.process_noise is None else plant.process_noise
     noise, G = split_noise(Q)
@@ -86,7 +86,6 @@ def _model(plant: SourceModel, transition: object, guess: Array, d: int, drift: 
     scales = np.minimum(np.maximum(guess, std), 1 / SMALLEST)
     return Model(
         transition=transition,
-        nonlinear=False,
         caution=CAUTION,
         noise=noise,
         G=padded_rows(G, d),
@@ -102,12 +101,10 @@ def _model(plant: SourceModel, transition: object, guess: Array, d: int, drift: 
     )
 
 
-def _with_functions(
-    model: Model, source: SourceModel, tangent: SourceModel, outputs: NDArray[np.int64], d: int
-) -> Model:
+def _with_functions(model: Model, source: SourceModel, tangent: SourceModel, d: int) -> Model:
     """Put the functions of the user's nonlinear `source` in the place of its linearisation.
 
-    That is `tangent`, which has the appended states too. `outputs` gives each channel's, or −1.
+    That is `tangent`, which has the appended states too.
     """
     plant = nonlinear_of(source)
     assert plant is not None
@@ -115,7 +112,7 @@ def _with_functions(
     x = tangent.nstates
     free = n + len(source.unknown_inputs)
     place = np.r_[np.arange(free), x + np.arange(len(plant.radii))].astype(np.int64)
-    motion: Stepped | Integrated = Stepped()
+    intensity: Array = np.zeros((0, 0))
     if plant.is_sampled:
         # The kernel gathers the noise of an intensity, so Q keeps only what is given for a sample.
         Q = np.diag(np.r_[np.zeros(free), model.noise[free:]])
@@ -123,20 +120,18 @@ def _with_functions(
             Q[:n, :n] = source.process_noise
         noise, G = split_noise(Q)
         model = model._replace(noise=noise, G=padded_rows(np.vstack([G, np.zeros((free, x))]), d))
-        motion = Integrated(float(plant.dt), plant.free_intensity())
-    traced = np.append(plant.state_read < 0, False)[outputs]
+        intensity = plant.free_intensity()
     transition = Nonlinear(
         runnable(plant.free_update(), len(place)),
         runnable(plant.outputs, len(place)),
-        motion,
+        intensity,
         place,
         poles=np.diag(tangent.A)[free:],
         prior=model.guess_std**2,
         period=float(plant.dt),
         noutputs=source.noutputs,
-        output=np.where(traced, outputs, -1),
     )
-    return model._replace(transition=transition, nonlinear=True, caution=1.0)
+    return model._replace(transition=Transition(nonlinear=transition), caution=1.0)
 
 
 def split_noise(Q: Array) -> tuple[Array, Array]:
@@ -146,7 +141,7 @@ def split_noise(Q: Array) -> tuple[Array, Array]:
     return np.where(linked, 0.0, np.diag(Q)), G[G.any(axis=1)]
 
 
-def _channel_table(facts: Mapping[str, Array], size: Size) -> ChannelTable:
+def _channel_table(model: SourceModel, facts: Mapping[str, Array], size: Size) -> ChannelTable:
     """Let each channel read its slow error and its bias, which are parts of s."""
     index = facts["channel_index"]
     C = np.zeros((len(index), size.d))
@@ -154,10 +149,14 @@ def _channel_table(facts: Mapping[str, Array], size: Size) -> ChannelTable:
     wander, bias = index[:, [Index.WANDER, Index.BIAS]].astype(int).T
     C[wander >= 0, size.free + wander[wander >= 0]] = 1.0
     C[bias >= 0, size.d - size.b + bias[bias >= 0]] = facts["biases"][bias[bias >= 0]]
+    output = index[:, Index.OUTPUT]
+    plant = nonlinear_of(model)
+    traced = np.append(plant.state_read < 0, False)[output.astype(int)] if plant else False
     return ChannelTable(
         C,
         D,
         noise=facts["channel_noise"],
         angle=index[:, Index.ANGLE] > 0,
         number=index[:, Index.NUMBER],
+        output=np.where(traced, output, -1.0),
     )

@@ -5,20 +5,19 @@ from ...engine.kernels import between, large_kernel, padded, scratch, view
 from ...engine.linalg import add_scaled, count_positive, fill
 from .gaussian import condition, condition_summed, confine
 from .innovations import Innovations, Sample
-from .layout import Belief
-from .local import Local
+from .layout import Belief, Size
+from .local import Slots
 
 
 @large_kernel
-def update(local: Local, sample: Sample, state: Array) -> None:
+def update(size: Size, sample: Sample, state: Array) -> None:
     """Condition the belief in `state` on the readings: at once if they are many, or in turn."""
-    size = local.size
     seen = view(Innovations, sample.innovations, size)
     weight = sample.weight
     errors = scratch(size.S)
     information = scratch(size.S)
     count = count_positive(weight)
-    if count > size.d and local.channels.noise.shape[1] == 1:
+    if count > size.d and size.band == 1:
         fill(0.0, errors)
         fill(0.0, information)
         for j in range(size.s):
@@ -30,13 +29,12 @@ def update(local: Local, sample: Sample, state: Array) -> None:
             confine(view(Belief, state, size), size.x)
             return
     if count:
-        update_in_turn(local, sample, state)
+        update_in_turn(size, sample, state)
 
 
 @large_kernel
-def update_in_turn(local: Local, sample: Sample, state: Array) -> None:
+def update_in_turn(size: Size, sample: Sample, state: Array) -> None:
     """`update` on one reading after another, and note the innovation of each given those before."""
-    size = local.size
     belief = view(Belief, state, size)
     seen = view(Innovations, sample.innovations, size)
     weight = sample.weight
@@ -51,8 +49,8 @@ def update_in_turn(local: Local, sample: Sample, state: Array) -> None:
             rows[used, size.d] = seen.error[j]
             noise[used] = seen.noise[j] / weight[j]
             used += 1
-    if local.channels.noise.shape[1] > 1:
-        _decorrelate(local, weight, seen.rounding, rows, noise)
+    if size.band > 1:
+        _decorrelate(view(Slots, sample.slots, size), weight, seen.rounding, rows, noise)
     for k in between(0, used):
         noise[k] = 1 / noise[k]
     condition(belief, rows[:used], noise)
@@ -66,10 +64,9 @@ def update_in_turn(local: Local, sample: Sample, state: Array) -> None:
 
 
 @large_kernel
-def _decorrelate(local: Local, weight: Array, floor: Array, rows: Array, noise: Array) -> None:
+def _decorrelate(held: Slots, weight: Array, floor: Array, rows: Array, noise: Array) -> None:
     """Take each reading's noise out of the later `rows`, by Gaussian elimination on a band of R."""
-    table = local.channels
-    width = table.noise.shape[1]
+    width = len(held.noise)
     band = scratch(len(weight), width)  # band[i, k] = R[i, i + k], among the readings in use
     slots = scratch(len(weight))
     used = 0
@@ -78,10 +75,10 @@ def _decorrelate(local: Local, weight: Array, floor: Array, rows: Array, noise: 
         used += weight[j] > 0
     fill(0.0, band)
     for i in range(used):
-        row = local.rows[int(slots[i])]
+        j = int(slots[i])
         for k in range(1, min(width, used - i)):
-            apart = int(table.number[local.rows[int(slots[i + k])]] - table.number[row])
-            band[i, k] = table.noise[row, apart] if 0 < apart < width else 0.0
+            apart = int(held.number[int(slots[i + k])] - held.number[j])
+            band[i, k] = held.noise[apart, j] if 0 < apart < width else 0.0
     for i in range(used):
         noise[i] = max(noise[i], floor[int(slots[i])])
         for k in range(1, width):

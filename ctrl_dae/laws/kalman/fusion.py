@@ -12,13 +12,17 @@ A wrong input or prior can spoil one belief alone. Where two are further apart i
 correlation of their errors allows, the one that is less sure of that state gives it up.
 """
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..._checks import Array
 from ...engine.kernels import dot, kernel, large_kernel, scratch, view
 from ...engine.linalg import fill
 from ...engine.tracing import wrapped
 from .gaussian import confine, intersect, variances, widen
+from .innovations import Sample
 from .layout import GUESS, INFORMED, Belief, Size
-from .local import Local
+from .local import Slots
 
 #: The samples for which a node ignores beliefs of another epoch. Empirical: it must outlast the
 #: news going round a loop, and nodes that never share an epoch lose fusion for this long.
@@ -32,23 +36,21 @@ def epoch_of(sample: float) -> float:
 
 
 @kernel
-def begin_epoch(local: Local, sample: float, slot: int, belief: Belief) -> None:
+def begin_epoch(size: Size, sample: Sample, slot: int, belief: Belief) -> None:
     """Mark a belief as knowing of an event at `sample`, which the channel in `slot` has shown."""
-    belief.epoch[0] = epoch_of(sample)
-    belief.origin[0] = local.channels.number[local.rows[slot]]
+    belief.epoch[0] = epoch_of(sample.inputs.sample[0])
+    belief.origin[0] = view(Slots, sample.slots, size).number[slot]
 
 
 @kernel
-def supersedes(local: Local, other: Belief, belief: Belief) -> bool:
-    """Say whether `other` must replace `belief`, as it knows of an event that is news here."""
+def supersedes(filtered: Array, other: Belief, belief: Belief) -> bool:
+    """Say whether `other` must replace `belief`, at a node that filters these channels' numbers."""
     if other.epoch[0] <= belief.epoch[0]:
         return False
-    if belief.epoch[0] == GUESS or not local.filters:
-        return True
     judged_here = False
-    for row in local.rows:
-        judged_here |= row >= 0 and local.channels.number[row] == other.origin[0]
-    return not judged_here
+    for number in filtered:
+        judged_here |= number == other.origin[0] > 0
+    return belief.epoch[0] == GUESS or not judged_here
 
 
 @kernel
@@ -60,21 +62,20 @@ def is_compatible(size: Size, other: Belief, belief: Belief, now: int, holdoff: 
 
 
 @large_kernel
-def fuse(local: Local, own: Array, heard: Array) -> None:
+def fuse(size: Size, gate: float, angle: NDArray[np.bool_], own: Array, heard: Array) -> None:
     """Fuse the belief in `heard`, which is used up, into the one in `own`."""
-    size = local.size
     belief = view(Belief, own, size)
     other = view(Belief, heard, size)
     distant = False
     for k in range(size.x):
         gap = other.mean[k] - belief.mean[k]
-        if local.model.angle[k]:
+        if angle[k]:
             gap = wrapped(gap)
             other.mean[k] = belief.mean[k] + gap
         least = belief.root[k, k] * belief.root[k, k] + other.root[k, k] * other.root[k, k]
-        distant |= _conflicts(gap, least, local.gate)  # a quick test, since L_kk² ≤ P_kk
+        distant |= _conflicts(gap, least, gate)  # a quick test, since L_kk² ≤ P_kk
     if distant:
-        _concede(size, local.gate, belief, other)
+        _concede(size, gate, belief, other)
     intersect(belief, other)
     confine(belief, size.x)
 
@@ -85,7 +86,7 @@ def _conflicts(gap: float, variance: float, gate: float) -> bool:
     return gap * gap > gate * gate * 2 * variance
 
 
-@kernel
+@large_kernel
 def _concede(size: Size, gate: float, belief: Belief, other: Belief) -> None:
     """In each state where the two conflict, widen the less sure by the gap between them."""
     spread = scratch(2, size.d)

@@ -19,6 +19,7 @@ from ...engine.kernels import (
     multiply_add,
     padded,
     scratch,
+    sqrt,
     sum_products,
 )
 from ...engine.linalg import add, add_scaled, copy, fill, multiply_rows, padded_dot, scale
@@ -130,7 +131,7 @@ def _solve(belief: Belief, T: Array, alpha: Array) -> None:
     for j in range(d):
         for k in range(j):
             add_scaled(-T[k, j], X[k], X[j])
-        scale(1 / math.sqrt(alpha[j]), X[j], belief.root[j])
+        scale(1 / sqrt(alpha[j]), X[j], belief.root[j])
         add_scaled(T[j, d], X[j], shift)
     add(shift, belief.mean)
 
@@ -178,7 +179,7 @@ def gather(rows: Array, noise: Array, root: Array) -> None:
         alpha[j] = eliminate(rows, weights, range(len(rows)), j, noise[j], T[j])
     fill(0.0, root)
     for j in range(d):
-        root[j, j] = math.sqrt(alpha[j])
+        root[j, j] = sqrt(alpha[j])
         scale(root[j, j], T[j], root[j, :j])
 
 

@@ -1,7 +1,7 @@
 """Compare one sample of readings with a belief. Any sensor meets the filter here.
 
-A channel reads ``C s + D u``. If the model's `transition` has a method `observe`, that adds the
-nonlinear outputs.
+A channel reads ``C s + D u``. The method `observe` of the model's `transition` adds any nonlinear
+output.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...engine.kernels import field, kernel, large_kernel, method, scratch, view
-from ...engine.linalg import add_rows, add_squares, copy, multiply_rows, subtract
+from ...engine.linalg import add_rows, add_squares, copy, count_positive, multiply_rows, subtract
 from ...engine.tracing import wrapped
 from .gaussian import project, variances
 from .inputs import Inputs
@@ -42,6 +42,7 @@ class Innovations(NamedTuple):
 class Sample(NamedTuple):
     """One sample's readings, and how a filter takes them."""
 
+    slots: Array  # the `Slots` of their channels
     y: Array
     inputs: Inputs
     innovations: Array  # their `Innovations`
@@ -54,7 +55,7 @@ def innovate(local: Local, sample: Sample, state: Array) -> None:
     """Fill in the sample's `Innovations`, given the belief in `state`."""
     size = local.size
     y, inputs = sample.y, sample.inputs
-    slots = view(Slots, local.slots, size)
+    slots = view(Slots, sample.slots, size)
     belief = view(Belief, state, size)
     seen = view(Innovations, sample.innovations, size)
     linear = scratch(size.S)
@@ -63,11 +64,11 @@ def innovate(local: Local, sample: Sample, state: Array) -> None:
     multiply_rows(belief.mean, seen.H, linear)
     add_rows(inputs.value, slots.D, linear)
     subtract(y, linear, seen.error)
-    copy(slots.noise, seen.noise)
+    copy(slots.noise[0], seen.noise)
     for k in range(size.p):
         if inputs.variance[k] > 0:
             add_squares(inputs.variance[k], slots.D[k], seen.noise)
-    observe(local.model.transition, local.rows, inputs, belief, seen)
+    observe(local.model.transition, size, slots.output, inputs, belief, seen)
     project(belief.root, seen.H, seen.spread)
     variances(seen.spread, predicted)
     for j in range(size.s):
@@ -81,8 +82,8 @@ def innovate(local: Local, sample: Sample, state: Array) -> None:
         seen.rounding[j] = rounding
         seen.noise[j] = noise
         seen.variance[j] = variance if finite else np.nan
-    if slots.angles[0]:
-        _wrap_angles(local, seen)
+    if count_positive(slots.angle):
+        _wrap_angles(slots.angle, seen)
 
 
 @kernel
@@ -99,26 +100,26 @@ def is_far(seen: Innovations, j: int, weight: float, gate: float) -> bool:
     return weight * seen.error[j] * seen.error[j] > gate * gate * weighted_variance
 
 
-@kernel
-def _wrap_angles(local: Local, seen: Innovations) -> None:
+@large_kernel
+def _wrap_angles(angle: Array, seen: Innovations) -> None:
     """Bring the innovations of angles within ±π.
 
     Those near ±π go on the side to which the earlier slots move their prediction. Otherwise two
     readings of one angle, opposite the prediction, would average to it.
     """
-    for j in range(local.size.s):
-        if not np.isnan(seen.error[j]) and local.channels.angle[local.rows[j]]:
+    for j in range(len(angle)):
+        if not np.isnan(seen.error[j]) and angle[j] > 0:
             seen.error[j] = wrapped(seen.error[j])
-        for k in range(j if _is_behind(local, seen, j) else 0):
-            if _is_behind(local, seen, k):
+        for k in range(j if _is_behind(angle, seen, j) else 0):
+            if _is_behind(angle, seen, k):
                 covariance = 0.0
-                for r in range(local.size.d):
+                for r in range(len(seen.spread)):
                     covariance += seen.spread[r, j] * seen.spread[r, k]
                 moved = covariance / seen.variance[k] * seen.error[k]
                 seen.error[j] = moved + wrapped(seen.error[j] - moved)
 
 
 @kernel
-def _is_behind(local: Local, seen: Innovations, j: int) -> bool:
+def _is_behind(angle: Array, seen: Innovations, j: int) -> bool:
     """Say whether slot j reads an angle, more than a right angle from its prediction."""
-    return abs(seen.error[j]) > math.pi / 2 and local.channels.angle[local.rows[j]]
+    return abs(seen.error[j]) > math.pi / 2 and angle[j] > 0

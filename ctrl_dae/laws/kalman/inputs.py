@@ -12,16 +12,14 @@ their sign, so their effects add up as S_i = σ_1 + … + σ_i. The process nois
 S_i² − S_(i−1)², not σ_i².
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._checks import Array
-from ...engine.kernels import field, kernel, scratch, view
+from ...engine.kernels import field, kernel, large_kernel, scratch, sqrt, view
 from ...engine.linalg import fill
 from .layout import ORDERS, Private, Size
-from .local import Local, Model
 from .readings import Ring, recall
 
 #: "Recent" is this block of values and the one before it, so a wild value is soon quite forgotten.
@@ -99,7 +97,7 @@ def _differences(ring: Ring, t: int, j: int, out: Array) -> None:
 def _typical(past: Variation, q: int) -> float:
     """Return ε_q, of which there must be a value."""
     count = past.counts[q - 1, 0] + past.counts[q - 1, 1]
-    return math.sqrt((past.squares[q - 1, 0] + past.squares[q - 1, 1]) / count)
+    return sqrt((past.squares[q - 1, 0] + past.squares[q - 1, 1]) / count)
 
 
 @kernel
@@ -109,9 +107,8 @@ def _next_block(pair: Array, first: float) -> None:
 
 
 @kernel
-def recall_inputs(local: Local, own: Private, sample: int, out: Inputs) -> None:
-    """Find the inputs at one of the last samples."""
-    size = local.size
+def recall_inputs(size: Size, unheard: Array, own: Private, sample: int, out: Inputs) -> None:
+    """Find the inputs at one of the last samples. One that has never come has the size `unheard`."""
     ring = Ring(own.inputs_logged, own.inputs)
     out.sample[0] = sample
     for j in range(size.p):
@@ -120,10 +117,19 @@ def recall_inputs(local: Local, own: Private, sample: int, out: Inputs) -> None:
         out.effect[j] = 0.0
         if np.isnan(out.value[j]):
             past = view(Variation, own.variation[j], size)
-            out.value[j] = past.last[0]
-            age = _hold(ring, sample, j, out) if ring.stamps[j] else own.history[0] + 1
-            _allow(past, local.model.input_scale[j], age, j, out)
-            _extrapolate(ring, sample - int(age), past, age, j, out)
+            _stand_in(ring, past, unheard[j], own.history[0], j, out)
+
+
+@large_kernel
+def _stand_in(
+    ring: Ring, past: Variation, unheard: float, history: float, j: int, out: Inputs
+) -> None:
+    """Find a value for input j, which has not come, and its error."""
+    sample = int(out.sample[0])
+    out.value[j] = past.last[0]
+    age = _hold(ring, sample, j, out) if ring.stamps[j] else history + 1
+    _allow(past, unheard, age, j, out)
+    _extrapolate(ring, sample - int(age), past, age, j, out)
 
 
 @kernel
@@ -150,7 +156,7 @@ def _allow(past: Variation, unheard: float, age: float, j: int, out: Inputs) -> 
     if changes > 0:
         step = _typical(past, 1)
         span = max(past.high[0], past.high[1]) - min(past.low[0], past.low[1])
-        most = span / math.sqrt(2) * max(age / changes, 1.0)  # a short record shows part of it
+        most = span / sqrt(2) * max(age / changes, 1.0)  # a short record shows part of it
     deviation = min(age * step, most)
     before = min(step * age * (age - 1) / 2, most * (age - 1))  # bounds S_(i−1)
     out.variance[j] = deviation * deviation
@@ -182,13 +188,13 @@ def _extrapolate(ring: Ring, last: int, past: Variation, age: float, j: int, out
 
 
 @kernel
-def earlier_effect(model: Model, u: Array, out: Array) -> None:
+def earlier_effect(reach: Array, most: Array, u: Array, out: Array) -> None:
     """Find the variances that inputs of the size u may have given s before the first sample."""
     fill(0.0, out)
     for j in range(len(u)):
-        for k in range(len(model.vague)):
-            moved = u[j] * model.input_reach[j, k]
-            out[k] = min(out[k] + moved * moved, model.vague[k])
+        for k in range(len(most)):
+            moved = u[j] * reach[j, k]
+            out[k] = min(out[k] + moved * moved, most[k])
 
 
 @kernel

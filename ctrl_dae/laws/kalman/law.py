@@ -291,7 +291,7 @@ def _reported_root(setting: Setting, root: Array, epoch: Array) -> Array:
 def _matrices(setting: Setting, c: Array) -> Array:
     """Return ``[A(c) B(c)]`` without the appended states."""
     size = setting.equations.size
-    matrices = setting.equations.kernels.model.transition.matrices(c, size.x)
+    matrices = setting.equations.kernels.model.transition.linear.matrices(c, size.x)
     return np.delete(matrices[..., : size.n, :], np.s_[size.n : size.x], axis=-1)
 
 

@@ -33,9 +33,10 @@ class Size(NamedTuple):
     d: int  # n + a + k
     free: int  # the states that can jump: the plant's, and the unknown inputs
     p: int  # known inputs
-    t: int  # terms of the model's polynomial
+    t: int  # terms of a linear model's polynomial; zero for a nonlinear model
     g: int  # correlated process noises
     r: int  # the most channels of one sensor
+    band: int  # the diagonals of any sensor's R that are not zero
     w: int  # channels in a message
     s: int  # slots (not the vector s), of which the first w are passed on
     horizon: int  # samples in the log of readings,

@@ -15,7 +15,6 @@ class Model(NamedTuple):
     """How s moves. Vectors are over the states, appended ones included."""
 
     transition: Any  # its method `linearise` gives the next state; see `predict`
-    nonlinear: bool
     caution: float  # how many times the variance of what that leaves out counts
     noise: Array  # Q = diag(noise) + Gᵀ G
     G: Array  # (g, d), in rows of a `padded` length
@@ -35,9 +34,10 @@ class ChannelTable(NamedTuple):
 
     C: Array  # (rows, d)
     D: Array  # (rows, p)
-    noise: Array  # (rows, ·): the variance of v, then its covariances with the next numbers' v
+    noise: Array  # (rows, band): the variance of v, then its covariances with the next numbers' v
     angle: NDArray[np.bool_]
     number: Array  # the same throughout the network, from 1
+    output: Array  # the nonlinear output that it reads besides, or −1
 
 
 class Slots(NamedTuple):
@@ -45,34 +45,38 @@ class Slots(NamedTuple):
 
     C: Array = field("d", "S")  # a column for each slot; zeros if that is empty
     D: Array = field("p", "S")
-    noise: Array = field("s")
-    angles: Array = field()  # how many read an angle
+    noise: Array = field("band", "s")
+    angle: Array = field("s")
+    number: Array = field("s")  # zero if the slot is empty
+    output: Array = field("s")
 
 
 class Local(NamedTuple):
-    """All that one node's filter knows beforehand."""
+    """What a filter knows beforehand, besides its `Slots`.
+
+    This is hundreds of words long, and passing it on takes much of the time to compile. So only the
+    kernels that need the model take it.
+    """
 
     size: Size
     model: Model
-    channels: ChannelTable
-    rows: NDArray[np.int32]  # each slot's row in `channels`, or −1
-    slots: Array  # the `Slots` of those rows
-    filters: bool  # whether the node filters the readings of all its slots, or only takes its own
     gate: float  # in standard deviations; infinite for none
 
 
 @kernel
-def fill_slots(local: Local) -> None:
-    """Copy the node's rows of the channel table to its `slots`."""
-    table = local.channels
-    slots = view(Slots, local.slots, local.size)
-    fill(0.0, local.slots)
-    for j in range(local.size.s):
-        row = local.rows[j]
+def fill_slots(size: Size, table: ChannelTable, rows: NDArray[np.int32], out: Array) -> None:
+    """Copy these `rows` of the table to the `Slots` in `out`. A row of −1 leaves a slot empty."""
+    slots = view(Slots, out, size)
+    fill(0.0, out)
+    for j in range(size.s):
+        row = rows[j]
         if row >= 0:
-            for k in range(local.size.d):
+            for k in range(size.d):
                 slots.C[k, j] = table.C[row, k]
-            for k in range(local.size.p):
+            for k in range(size.p):
                 slots.D[k, j] = table.D[row, k]
-            slots.noise[j] = table.noise[row, 0]
-            slots.angles[0] += table.angle[row]
+            for k in range(size.band):
+                slots.noise[k, j] = table.noise[row, k]
+            slots.angle[j] = table.angle[row]
+            slots.number[j] = table.number[row]
+            slots.output[j] = table.output[row]

@@ -8,14 +8,13 @@ The functions take the point [free states; the model's coefficients; u; t]. The 
 biases, which are linear, are no part of it.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Array
-from ...engine.kernels import kernel, large_kernel, like, method, scratch
+from ...engine.kernels import kernel, large_kernel, like, scratch, sqrt
 from ...engine.linalg import copy, fill
 from ...engine.tracing import ALL, curved_root, integrate, linearise, omitted_variance
 from .inputs import Inputs
@@ -26,8 +25,6 @@ from .predict import PRECISION, Linearisation
 #: times. Empirical: with less, some cold starts fail, and more slows their convergence.
 RECURRENCE = 4.0
 
-advance = method("advance")
-
 
 class FirstOrder(NamedTuple):
     """A function's results, their Jacobian by the point without t, and what that leaves out."""
@@ -37,43 +34,15 @@ class FirstOrder(NamedTuple):
     omitted: Array
 
 
-class Stepped(NamedTuple):
-    """A plant in discrete time."""
-
-    def advance(self, function: Any, point: Array, std: Array, f: FirstOrder, G: Array) -> None:
-        """The update is already the next state."""
-
-
-class Integrated(NamedTuple):
-    """A plant in continuous time."""
-
-    dt: float
-    intensity: Array  # (free, free)
-
-    def advance(self, function: Any, point: Array, std: Array, f: FirstOrder, G: Array) -> None:
-        """Turn the derivative `f` into the next state, and put the noise's root into `G`."""
-        n = len(f.values)
-        noise = scratch(n, n)
-        for i in range(n):  # an error in a rate acts for the sample, or the state's time constant
-            span = 1 / max(1 / self.dt, -f.jacobian[i, i])
-            f.omitted[i] *= span * span
-        if integrate(function, point, self.dt, self.intensity, std, f.values, f.jacobian, noise):
-            for i in range(n):
-                copy(noise[i], G[len(G) - n + i, :n])
-        else:
-            fill(np.nan, f.values)
-
-
 class Nonlinear(NamedTuple):
     update: Any  # of the free states, which are the plant's and the unknown inputs
     outputs: Any
-    motion: Any  # Stepped or Integrated
+    intensity: Array  # (free, free), of a continuous plant's noise; empty for a discrete plant
     place: NDArray[np.int64]  # where in s each estimated entry of the point is
     poles: Array  # of the slow errors
     prior: Array  # each state's variance in the default prior
     period: float
     noutputs: int
-    output: NDArray[np.int64]  # for each row of the channel table, the output to add, or −1
 
     def linearise(
         self, size: Size, inputs: Inputs, belief: Belief, spread: Array, out: Linearisation
@@ -88,10 +57,11 @@ class Nonlinear(NamedTuple):
         curved_root(self.update, self.place, belief.root, S)
         expand(self.update, point, ALL, S, f)
         for k in range(estimated):
-            std[k] = math.sqrt(spread[self.place[k]])
+            std[k] = sqrt(spread[self.place[k]])
         for j in range(size.p):
-            std[estimated + j] = math.sqrt(inputs.effect[j])
-        advance(self.motion, self.update, point, std, f, out.G)
+            std[estimated + j] = sqrt(inputs.effect[j])
+        if len(self.intensity):
+            _advance(self, point, std, f, out.G)
 
         fill(0.0, out.value)
         fill(0.0, out.slopes)
@@ -110,23 +80,23 @@ class Nonlinear(NamedTuple):
             out.value[i] = self.poles[i - n] * belief.mean[i]
             out.slopes[i, i] = self.poles[i - n]
 
-    def observe(self, rows: NDArray[np.int32], inputs: Inputs, belief: Belief, seen: Any) -> None:
+    def observe(self, size: Size, output: Array, inputs: Inputs, belief: Belief, seen: Any) -> None:
         """Add the nonlinear outputs to the `Innovations` of the slots that read them."""
         estimated = len(self.place)
-        p = len(inputs.value)
+        p = size.p
         point = scratch(self.outputs.arguments)
         S = scratch(len(self.outputs.curved), len(self.outputs.curved))
         count = self.noutputs
         h = FirstOrder(scratch(count), scratch(count, estimated + p), scratch(count))
         prepared = False
-        for j in range(len(rows)):
-            if np.isnan(seen.error[j]) or self.output[rows[j]] < 0:
+        for j in range(size.s):
+            if np.isnan(seen.error[j]) or output[j] < 0:
                 continue
             if not prepared:
                 _point(self, inputs, belief, point)
                 curved_root(self.outputs, self.place, belief.root, S)
                 prepared = True
-            i = self.output[rows[j]]
+            i = int(output[j])
             expand(self.outputs, point, i, S, h)
             seen.error[j] -= h.values[i]
             seen.noise[j] += RECURRENCE * h.omitted[i]
@@ -135,6 +105,22 @@ class Nonlinear(NamedTuple):
             for k in range(p):
                 slope = h.jacobian[i, estimated + k]
                 seen.noise[j] += slope * slope * inputs.variance[k]
+
+
+@kernel
+def _advance(model: Nonlinear, point: Array, std: Array, f: FirstOrder, G: Array) -> None:
+    """Turn the derivative `f` into the next state, and put the noise's root into `G`."""
+    n = len(f.values)
+    dt = model.period
+    noise = scratch(n, n)
+    for i in range(n):  # an error in a rate acts for the sample, or the state's time constant
+        span = 1 / max(1 / dt, -f.jacobian[i, i])
+        f.omitted[i] *= span * span
+    if integrate(model.update, point, dt, model.intensity, std, f.values, f.jacobian, noise):
+        for i in range(n):
+            copy(noise[i], G[len(G) - n + i, :n])
+    else:
+        fill(np.nan, f.values)
 
 
 @kernel
@@ -147,7 +133,7 @@ def _point(model: Nonlinear, inputs: Inputs, belief: Belief, out: Array) -> None
     out[len(out) - 1] = inputs.sample[0] * model.period
 
 
-@kernel
+@large_kernel
 def expand(function: Any, point: Array, which: int, S: Array, out: FirstOrder) -> None:
     """Expand result `which`, or all, about `point`, for a belief whose `curved_root` is S."""
     linearise(function, point, which, out.values, out.jacobian)

@@ -32,7 +32,7 @@ def output_deviations(
     if nonlinear_of(model) is None:
         spread = root[..., : equations.size.free] @ free_output_matrix(model).T
         return np.sqrt(np.square(spread).sum(axis=-2) + held @ model.D.T**2)
-    transition = equations.constants.model.transition
+    transition = equations.constants.model.transition.nonlinear
     points = _points(setting, free, c, u, sample)
     count = points[..., 0].size
     beliefs = [np.reshape(a, (count, *a.shape[free.ndim - 1 :])) for a in (points, root, held)]

@@ -7,11 +7,10 @@ Any model meets the filter at one method of its `transition`:
 Given the `Inputs`, the belief and its variances `spread`, it fills the `Linearisation` `out`.
 """
 
-import math
 from typing import NamedTuple
 
 from ..._checks import Array
-from ...engine.kernels import between, kernel, large_kernel, method, padded, scratch, view
+from ...engine.kernels import between, kernel, large_kernel, method, padded, scratch, sqrt, view
 from ...engine.linalg import add, add_rows, copy, fill, scale
 from .gaussian import condition, confine, gather, variances, widen
 from .inputs import Inputs
@@ -77,7 +76,7 @@ def predict(local: Local, inputs: Inputs, state: Array, carried: Array | None = 
     used = d + size.g
     for j in range(size.p):
         if inputs.effect[j] > 0:
-            scale(math.sqrt(inputs.effect[j]), f.slopes[d + j], rows[used, :x])
+            scale(sqrt(inputs.effect[j]), f.slopes[d + j], rows[used, :x])
             used += 1
     variances(rows[:used], spread)
 
@@ -143,4 +142,4 @@ def start_root(std: Array, root: Array) -> None:
     """Make `root` that of independent states with these deviations, and of unknown coefficients."""
     fill(0.0, root)
     for k in range(len(root)):
-        root[k, k] = std[k] if k < len(std) else math.sqrt(COEFFICIENT_VARIANCE)
+        root[k, k] = std[k] if k < len(std) else sqrt(COEFFICIENT_VARIANCE)

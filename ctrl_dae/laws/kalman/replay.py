@@ -10,58 +10,58 @@ import numpy as np
 from ..._checks import Array
 from ...engine.kernels import kernel, large_kernel, length, scratch, view
 from ...engine.linalg import copy
-from .gate.assimilate import assimilate, predict_filter
+from .gate.assimilate import assimilate, predict_jump
 from .innovations import Innovations, Sample
 from .inputs import Inputs, recall_inputs
-from .layout import Private
-from .local import Local
+from .layout import Private, Size
+from .local import Local, Slots
+from .predict import predict
 from .readings import Ring, awaited, recall
 
 
-@kernel
-def replay(local: Local, now: int, private: Array, state: Array) -> None:
-    """Move the checkpoint on, and leave in `state` the filter's prediction for `now`."""
-    own = view(Private, private, local.size)
-    start = now - int(min(own.lag[0], local.size.horizon - 1))
-    settled = max(start, min(first_awaited(local, own, now), now))
-    own.lag[0] = now + 1 - settled
-    _run(local, start, settled, True, private, own.checkpoint)
-    copy(own.checkpoint, state)
-    _run(local, settled, now, False, private, state)
-
-
 @large_kernel
-def _run(local: Local, start: int, stop: int, complete: bool, private: Array, state: Array) -> None:
-    """Run the filter `state` over the logged samples from `start` to `stop`."""
+def replay(local: Local, slots: Array, now: int, private: Array, state: Array) -> None:
+    """Move the checkpoint on, and leave in `state` the filter's prediction for `now`."""
     size = local.size
     own = view(Private, private, size)
     inputs = view(Inputs, scratch(length(Inputs, size)), size)
     innovations = scratch(length(Innovations, size))
-    sample = Sample(scratch(size.s), inputs, innovations, scratch(size.s), scratch(size.d))
-    for t in range(start, stop):
-        recall_inputs(local, own, t, inputs)
-        recall_readings(local, own, t, sample.y)
-        assimilate(local, sample, complete, state)
-        predict_filter(local, inputs, state)
+    sample = Sample(slots, scratch(size.s), inputs, innovations, scratch(size.s), scratch(size.d))
+    start = now - int(min(own.lag[0], size.horizon - 1))
+    settled = max(start, min(first_awaited(size, slots, own, now), now))
+    own.lag[0] = now + 1 - settled
+    copy(own.checkpoint, state)
+    for t in range(start, now):
+        recall_inputs(size, local.model.input_scale, own, t, inputs)
+        if recall_readings(size, own, sample):
+            assimilate(local, sample, t < settled, state)
+        predict(local, inputs, state)
+        predict_jump(local, inputs, state)
+        if t + 1 == settled:
+            copy(state, own.checkpoint)
 
 
 @kernel
-def first_awaited(local: Local, own: Private, now: int) -> int:
+def first_awaited(size: Size, slots: Array, own: Private, now: int) -> int:
     """Return the first sample of which a reading or an input is still to come."""
     began = now - int(own.history[0])
-    oldest = now + 1 - local.size.horizon
+    oldest = now + 1 - size.horizon
     first = now + 1
-    for j in range(local.size.s):
-        if local.rows[j] >= 0:
+    for j in range(size.s):
+        if view(Slots, slots, size).number[j] > 0:
             first = awaited(Ring(own.logged, own.readings), j, began, oldest, first)
-    for j in range(local.size.p):
+    for j in range(size.p):
         first = awaited(Ring(own.inputs_logged, own.inputs), j, began, oldest, first)
     return first
 
 
 @kernel
-def recall_readings(local: Local, own: Private, sample: int, out: Array) -> None:
-    """An empty slot has no reading, whatever a damaged log holds: it would index the row −1."""
-    for j in range(len(out)):
-        value = recall(Ring(own.logged, own.readings), sample, j)
-        out[j] = value if local.rows[j] >= 0 else np.nan
+def recall_readings(size: Size, own: Private, sample: Sample) -> bool:
+    """Fill in the readings of the sample that its inputs are for, and say whether there are any."""
+    number = view(Slots, sample.slots, size).number
+    found = False
+    for j in range(size.s):
+        value = recall(Ring(own.logged, own.readings), int(sample.inputs.sample[0]), j)
+        sample.y[j] = value if number[j] > 0 else np.nan  # an empty slot has none
+        found |= not np.isnan(sample.y[j])
+    return found

@@ -10,7 +10,6 @@ A node that holds the channels of several sensors also runs a filter of its own 
 readings, apart from fusion; see `replay`. The result is fused as one more belief.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from numpy.typing import NDArray
 
 from ..._checks import Array
 from ...engine.delivery import Node, arrived, kept, links, message, position, reading
-from ...engine.kernels import dot, kernel, large_kernel, length, scratch, view
+from ...engine.kernels import dot, kernel, large_kernel, length, scratch, sqrt, view
 from ...engine.linalg import copy
 from .correct import update
 from .fusion import HOLDOFF, fuse, is_compatible, supersedes
@@ -28,7 +27,7 @@ from .gate.parity import Parity
 from .gaussian import variances, widen
 from .innovations import Innovations, Sample, innovate
 from .inputs import Inputs, earlier_effect, note_input, recall_inputs, recent_size
-from .layout import GUESS, INFORMED, Belief, Message, Private
+from .layout import GUESS, INFORMED, Belief, Message, Private, Size
 from .local import ChannelTable, Local, Model, Slots, fill_slots
 from .predict import predict, start_root
 from .readings import Ring, enter, extend, extend_matching
@@ -53,8 +52,8 @@ class KalmanKernels(NamedTuple):
         y = reading(node)
         own_slot = self.own_slot[i]
         slots = scratch(length(Slots, size))
-        rows = self.rows[i]
-        local = Local(size, self.model, self.channels, rows, slots, self.filters[i], self.gate)
+        filters = self.filters[i]
+        local = Local(size, self.model, self.gate)
         copy(row, new[: length(Message, size)])
         out = view(Message, new, size)
         own = view(Private, kept(node), size)
@@ -63,61 +62,67 @@ class KalmanKernels(NamedTuple):
         counted = scratch(size.p)
         now = int(out.sample[0])
         if own.history[0] == 0:
-            _begin(local, out, belief)
+            _begin(size, self.model, belief)
+            for j in range(size.w):  # a first message lacks these
+                held = self.rows[i, j]
+                out.channels[j] = self.channels.number[held] if held >= 0 else 0.0
 
         copy(own.inputs_logged, counted)
-        _listen(local, node, now, new)
+        _listen(local, node, out.channels[: size.w * filters], now, new)
         for j in range(size.p):
             if self.knows[i, j] and not np.isnan(u[j]):
                 enter(u[j], now, j, Ring(own.inputs_logged, own.inputs))
             note_input(size, own, j, int(counted[j]), now)
         for j in range(len(y)):
             enter(y[j], now, own_slot + j, Ring(own.logged, own.readings))
-        recall_inputs(local, own, now, inputs)
+        recall_inputs(size, local.model.input_scale, own, now, inputs)
         if own.history[0] == 0 and belief.epoch[0] == GUESS:
-            _allow_for_inputs(local, own, belief)
+            _allow_for_inputs(size, self.model, own, belief)
 
-        if local.filters or len(y):
+        if filters or len(y):
             innovations = scratch(length(Innovations, size))
-            sample = Sample(scratch(size.s), inputs, innovations, scratch(size.s), scratch(size.d))
-            fill_slots(local)
-            _correct(local, sample, own_slot, y, kept(node), new)
+            sample = Sample(
+                slots, scratch(size.s), inputs, innovations, scratch(size.s), scratch(size.d)
+            )
+            fill_slots(size, self.channels, self.rows[i], slots)
+            _correct(local, filters, sample, own_slot, y, kept(node), new)
             if len(y):
                 note_pull(size, sample, own_slot, len(y), view(Belief, row, size), belief, own)
         copy(belief.mean, own.posterior)
-        if not predict(local, inputs, new) and self.model.nonlinear:
-            out.xhat[0] = np.nan  # the model fails at the estimate, which the caller reports
-        _publish(local, inputs, own, out)
+        if not predict(local, inputs, new) and size.t == 0:
+            out.xhat[0] = (
+                np.nan
+            )  # a nonlinear model fails at the estimate, which the caller reports
+        _publish(size, inputs, own, out)
 
 
 @kernel
-def _begin(local: Local, out: Message, belief: Belief) -> None:
-    """Fill in what a first message lacks. A block's state may be all zeros."""
-    model = local.model
-    for j in range(local.size.w):
-        out.channels[j] = local.channels.number[local.rows[j]] if local.rows[j] >= 0 else 0.0
+def _begin(size: Size, model: Model, belief: Belief) -> None:
+    """Fill in the first belief if it is absent, as a block's state may be all zeros."""
     if belief.root[0, 0] == 0:
         start_root(model.start_std, belief.root)
         belief.epoch[0] = model.start_epoch
         if dot(belief.mean, belief.mean) == 0:
-            copy(model.start, belief.mean[: local.size.x])
+            copy(model.start, belief.mean[: size.x])
 
 
-@large_kernel
-def _allow_for_inputs(local: Local, own: Private, belief: Belief) -> None:
+@kernel
+def _allow_for_inputs(size: Size, model: Model, own: Private, belief: Belief) -> None:
     """Widen a default prior by what inputs of their recent size may have done before it."""
-    size = local.size
     u = scratch(size.p)
     added = scratch(size.d)
     for j in range(size.p):
         u[j] = recent_size(size, own, j)
-    earlier_effect(local.model, u, added)
+    earlier_effect(model.input_reach, model.vague, u, added)
     widen(belief, added)
 
 
 @kernel
-def _listen(local: Local, node: Node, now: int, new: Array) -> None:
-    """Log the news in each message that has come, and fuse its belief into the one in `new`."""
+def _listen(local: Local, node: Node, filtered: Array, now: int, new: Array) -> None:
+    """Log the news in each message that has come, and fuse its belief into the one in `new`.
+
+    `filtered` has the numbers of the channels that the node filters itself.
+    """
     size = local.size
     out = view(Message, new, size)
     own = view(Private, kept(node), size)
@@ -138,16 +143,16 @@ def _listen(local: Local, node: Node, now: int, new: Array) -> None:
         sent = Ring(heard.stamps, heard.recent_readings)
         extend_matching(sent, heard.channels, out.channels, Ring(own.logged, own.readings))
 
-        replaces = supersedes(local, other, belief)
+        replaces = supersedes(filtered, other, belief)
         usable = replaces or is_compatible(size, other, belief, now, own.holdoff[0])
         if not usable or age > own.history[0] or other.root[0, 0] == 0:
             continue
         copy(message(node, link), spare)
         for t in range(now - int(age), now):
-            recall_inputs(local, own, t, inputs)
+            recall_inputs(size, local.model.input_scale, own, t, inputs)
             predict(local, inputs, spare)
         if not replaces:
-            fuse(local, new, spare)
+            fuse(size, local.gate, local.model.angle, new, spare)
             continue
         copy(spare, new[: size.belief])
         own.holdoff[0] = HOLDOFF
@@ -158,46 +163,47 @@ def _listen(local: Local, node: Node, now: int, new: Array) -> None:
 
 @large_kernel
 def _correct(
-    local: Local, sample: Sample, own_slot: int, y: Array, private: Array, new: Array
+    local: Local, filters: bool, sample: Sample, own_slot: int, y: Array, private: Array, new: Array
 ) -> None:
     """Correct the belief in `new`. The node's own reading y is logged from `own_slot` on."""
     size = local.size
     own = view(Private, private, size)
     belief = view(Belief, new, size)
     spare = scratch(size.filter)
-    state = spare if local.filters else own.checkpoint
+    state = spare if filters else own.checkpoint
     filtered = view(Belief, state, size)
     now = int(sample.inputs.sample[0])
     if own.lag[0] == 0:
         copy(new, own.checkpoint[: size.belief])
-    if local.filters:
-        replay(local, now, private, state)
+    if filters:
+        replay(local, sample.slots, now, private, state)
     if len(y):  # no other reading of this sample can have come
-        complete = own.lag[0] == 0 or (own.lag[0] == 1 and first_awaited(local, own, now) > now)
-        recall_readings(local, own, now, sample.y)
+        complete = own.lag[0] == 0 or (
+            own.lag[0] == 1 and first_awaited(size, sample.slots, own, now) > now
+        )
+        recall_readings(size, own, sample)
         assimilate(local, sample, complete, state)
         parity = view(Parity, view(Filter, state, size).parity, size)
         tally(size, sample, parity.distrust, own_slot, y, own)
-    if not local.filters:
+    if not filters:
         predict_jump(local, sample.inputs, state)
 
     if filtered.epoch[0] == GUESS and belief.epoch[0] != GUESS:
         return
     if filtered.epoch[0] != belief.epoch[0]:
         own.holdoff[0] = HOLDOFF
-    elif local.filters:  # the filter's verdict on the reading holds for the fused belief too
+    elif filters:  # the filter's verdict on the reading holds for the fused belief too
         if len(y):
             innovate(local, sample, new)
-            update(local, sample, new)
-        fuse(local, new, state)
+            update(size, sample, new)
+        fuse(size, local.gate, local.model.angle, new, state)
         return
     copy(state, new[: size.belief])
 
 
 @kernel
-def _publish(local: Local, inputs: Inputs, own: Private, out: Message) -> None:
+def _publish(size: Size, inputs: Inputs, own: Private, out: Message) -> None:
     """Complete the next message, and the fields that users read."""
-    size = local.size
     for j in range(size.w):
         extend(Ring(own.logged, own.readings), j, j, Ring(out.stamps, out.recent_readings))
     for j in range(size.p):
@@ -209,4 +215,4 @@ def _publish(local: Local, inputs: Inputs, own: Private, out: Message) -> None:
     copy(inputs.variance, own.applied_variance)
     variances(out.root, own.deviation)
     for k in range(size.n):
-        own.deviation[k] = 0.0 if out.epoch[0] == GUESS else math.sqrt(own.deviation[k])
+        own.deviation[k] = 0.0 if out.epoch[0] == GUESS else sqrt(own.deviation[k])

@@ -19,7 +19,7 @@ import math
 import numpy as np
 
 from ..._checks import Array
-from ...engine.kernels import kernel, like, view
+from ...engine.kernels import kernel, like, sqrt, view
 from ...engine.linalg import multiply_rows, subtract
 from .gate.parity import is_left_out
 from .gaussian import variances_of
@@ -51,7 +51,7 @@ def tally(
             # the last makes the variance NaN too, and counts as a rejection.
             own.rejected[i] += not np.isnan(y[i]) and np.isnan(seen.variance[j])
             continue
-        deviation = math.sqrt(seen.variance[j])
+        deviation = sqrt(seen.variance[j])
         step = abs(y[i] - own.last_reading[i]) / deviation
         own.last_reading[i] = y[i]
         if is_left_out(weight[j]):
@@ -70,8 +70,8 @@ def tally(
             own.least_step[i] = step
         own.support[i] += own.pull[i] * z
         if own.expected[i] > 0:
-            own.slow_support[i] += own.pull[i] * own.smoothed[i] / math.sqrt(own.expected[i])
-        own.smoothed[i] += rate * (seen.error[j] / math.sqrt(variance) - own.smoothed[i])
+            own.slow_support[i] += own.pull[i] * own.smoothed[i] / sqrt(own.expected[i])
+        own.smoothed[i] += rate * (seen.error[j] / sqrt(variance) - own.smoothed[i])
         own.expected[i] = (1 - rate) * (1 - rate) * own.expected[i] + rate * rate
         own.accepted[i] += 1
         own.total[i] += z

@@ -13,18 +13,15 @@ import numpy as np
 
 from ..._checks import Array
 from ...description.model import nonlinear_of
-from ...engine.batch import Batch, Frame, Part, Tables, evaluate
+from ...engine.batch import Batch
 from ...engine.delivery import PrivateRows
-from ...engine.kernels import kernel, matrix, standard, thread_count, unpin
+from ...engine.kernels import standard, thread_count
+from ...engine.stepping import Part, RecordBuffer, Tables, Tape, steps
 from ...errors import GUARD_PLANT, PLANT_FAILS
-from ..experiment import Experiment, Outcome, RecordBuffer
+from ..experiment import Experiment, Outcome
 from ..failure import absurd_limit, diverged, runaway_limit, warn_absurd
 from ..faults import Faults
 
-#: Numbers of state updated between two returns to Python, where Ctrl-C is seen: about 50 ms.
-UPDATED_PER_CALL = 20_000_000
-#: Samples between two returns while the kernels run uncompiled, so that compiling can start soon.
-UNCOMPILED_CHUNK = 4
 #: A thread needs this many numbers of state, and this many nodes, to outweigh the cost of handing
 #: it work at every step. Both are empirical; the second is for long rows that are mostly idle.
 PER_THREAD = 100_000
@@ -32,20 +29,6 @@ NODES_PER_THREAD = 8
 #: The final state is kept, which can spare a second run, if it has at most this many numbers
 #: (8 MiB) or is a tenth of the record.
 SMALL_STATE = 2**20
-
-
-class Tape(NamedTuple):
-    """The signals of a run, and what the network holds.
-
-    Messages are needed for as long as the longest delay, so the latest few `states` are kept: that
-    of sample k is row k, modulo their number. Private fields change in place, and are held once.
-    """
-
-    u: Array  # (T, p)
-    y: Array  # (T, ·)
-    states: Array  # (depth, size): the nodes' messages, then the identifiers' rows
-    tables: Tables  # the shapes of those two
-    private: PrivateRows
 
 
 class Limits(NamedTuple):
@@ -81,18 +64,17 @@ class Stepper:
     runaway: tuple[int, int] | None = None
     final: Array | None = None  # the kept nodes' whole rows at the last sample
 
-    def spans(self, longest: int) -> Iterator[tuple[Batch, int, int]]:
+    def spans(self, longest: float) -> Iterator[tuple[Batch, int, int]]:
         """Cut the samples into spans, each with the batch as its faults then make it."""
         length = len(self.tape.y)
-        program = self.batch.program(_steps)
         cuts = {0, max(length - self.keeps_final, 0), length}
         if self.faults:
             cuts |= {k for k in self.faults.changes() if k < length}
         for start, end in pairwise(sorted(cuts)):
             batch = self.faults.apply(self.batch, start) if self.faults else self.batch
             while start < end:
-                most = longest if program.compiled else min(longest, UNCOMPILED_CHUNK)
-                stop = min(start + most, end)
+                most = min(max(batch.equations.pace.units // batch.count, 1), longest)
+                stop = int(min(start + most, end))
                 yield batch, start, stop
                 start = stop
 
@@ -116,7 +98,7 @@ class Stepper:
     def messages(self, sample: int) -> Array:
         """View the messages of one of the latest samples, a row for each node."""
         states = self.tape.states
-        return self.tape.tables.split(states[sample % len(states)])[0]
+        return _message_tables(self.batch).split(states[sample % len(states)])[0]
 
     def _keep_final(self, last: int) -> None:
         kept = self.record.nodes
@@ -126,41 +108,57 @@ class Stepper:
             self.final = np.hstack([self.messages(last)[kept], fields[kept]])
 
     def _sweep(self, batch: Batch, start: int, stop: int, limit: float) -> tuple[int, int]:
-        """Spread `_steps` over the threads. Each node's arithmetic is the same on any number."""
+        """Call `steps`, on each thread, and for a few nodes at a time if one sample takes long.
+
+        Each node's arithmetic is the same however the nodes are shared out.
+        """
         tape = self.tape
-        frame = batch.frame._replace(tables=tape.tables)
-        program = batch.program(_steps)
-        ahead = batch.ahead + (len(tape.y) - stop) / (stop - start)
+        frame = batch.frame._replace(tables=_message_tables(batch))
+        pace = batch.equations.pace
         changes = (tape.states, tape.private.vector)
 
         def step(part: Part) -> tuple[int, int]:
             bounds = np.array([part.start, part.stop], dtype=np.uint32)
             kept = tuple(self.record.nodes.searchsorted(bounds).tolist())
             arguments = (frame, tape, self.record, (start, stop), part, kept, limit)
-            return program(*arguments, ahead=ahead, stack=batch.stack, changes=changes)
+            units = (stop - start) * (part.stop - part.start)
+            left = (len(tape.y) - stop) * batch.count + batch.count - part.stop
+            with pace.timing(units) if units else nullcontext():
+                ahead = left / (units * self.threads) if units else 0
+                return batch.run(steps, *arguments, ahead=ahead, changes=changes)
 
-        if self.pool is None:
+        if self.pool is None and (stop > start + 1 or pace.units >= batch.count):
             return step(Part(True, 0, batch.count))
-        if tape.tables.identifiers or not program.compiled:
+        if frame.tables.identifiers or batch.equations.coupling:
             step(Part(True, 0, 0))
-        cuts = (batch.count * k // self.threads for k in range(self.threads + 1))
-        first, *rest = (Part(False, *share) for share in pairwise(cuts))
-        others = [self.pool.submit(step, part) for part in rest]
-        results = [step(first), *(other.result() for other in others)]
+        results = []
+        done = 0
+        while done < batch.count:
+            share = min(pace.units, -(-batch.count // self.threads))
+            cuts = range(done, batch.count, share)[: self.threads]
+            first, *rest = (Part(False, cut, min(cut + share, batch.count)) for cut in cuts)
+            others = [self.pool.submit(step, part) for part in rest] if self.pool else []
+            results += [step(first), *(other.result() for other in others)]
+            done += share * self.threads
         return next((result for result in results if result[1] >= 0), results[0])
+
+
+def _message_tables(batch: Batch) -> Tables:
+    """Return the shapes in a row of `Tape.states`, which holds no private fields."""
+    return batch.frame.tables._replace(width=batch.frame.sent)
 
 
 def make_tape(batch: Batch, start: Mapping[str, Array], u: Array, y: Array, depth: int) -> Tape:
     """Return a tape at sample 0, where the batch's fields have their `start` values."""
     sent = batch.frame.sent
     length = batch.equations.row.length
-    tables = batch.frame.tables._replace(width=sent)
+    tables = _message_tables(batch)
     states = np.zeros((depth, tables.size))
     # The rows overlap: where each would have its message lie the private fields of those before.
     private = PrivateRows(np.zeros(sent + batch.count * (length - sent)), length - sent, length)
     messages, identifiers = tables.split(states[0])
     batch.begin(start, messages, private.vector[sent:].reshape(batch.count, -1), identifiers)
-    return Tape(standard(u), standard(y), states, tables, private)
+    return Tape(0, standard(u), standard(y), states, private)
 
 
 def integrate(
@@ -175,9 +173,7 @@ def integrate(
         limits = Limits.of(experiment)
         stepper = Stepper(batch, experiment.faults, tape, record, limits, pool, threads)
         stepper.keeps_final = not experiment.net.law.is_observer  # which needs only `parameters`
-        for conditioned, start, stop in stepper.spans(
-            1 if pool else max(1, UPDATED_PER_CALL // batch.size)
-        ):
+        for conditioned, start, stop in stepper.spans(1 if pool else np.inf):
             stepper.advance(conditioned, start, stop)
             if warn and stepper.absurd:
                 sample, node = stepper.absurd
@@ -203,67 +199,3 @@ def make_outcome(
     if len(y) < len(experiment.time):
         return Outcome(y, diverged(len(y), experiment.time[len(y)], None))
     return Outcome(y, None, final)
-
-
-@kernel
-def _steps(
-    frame: Frame,
-    tape: Tape,
-    record: RecordBuffer,
-    span: tuple[int, int],
-    part: Part,
-    kept: tuple[int, int],
-    limit: float,
-) -> tuple[int, int]:
-    """Step and record a `part` of the batch, which holds the range `kept` of the record's nodes.
-
-    Return the last sample stepped, and the first node whose next estimate passed `limit`, or −1.
-    """
-    states = tape.states
-    for k in range(span[0], span[1]):
-        state = states[k % len(states)]
-        new = states[(k + 1) % len(states)]
-        slot = record.slot[k]
-        if slot >= 0:
-            _store(frame, record, kept, state, tape.private, record.data[slot])
-        u = tape.u[k]
-        offender = evaluate(frame, states, tape.private, state, u, tape.y[k], k, part, limit, new)
-        if slot >= 0 and len(record.late):
-            _store_late(record, kept, tape.private, record.data[slot])
-        if offender >= 0:
-            return k, offender
-    return span[1] - 1, -1
-
-
-@kernel
-def _store(
-    frame: Frame,
-    record: RecordBuffer,
-    kept: tuple[int, int],
-    state: Array,
-    private: PrivateRows,
-    data: Array,
-) -> None:
-    """Write the recorded columns of a sample that is about to be stepped."""
-    n = unpin(frame.size).n
-    X = matrix(state, 0, frame.tables.rows, frame.sent)
-    for r in range(kept[0], kept[1]):
-        i = record.nodes[r]
-        for c in range(n):
-            data[r, c] = X[i, c]
-        for c in range(n, data.shape[1]):
-            column = record.columns[c]
-            if column < frame.sent:
-                data[r, c] = X[i, column]
-            else:
-                data[r, c] = private.vector[i * private.stride + column]
-
-
-@kernel
-def _store_late(
-    record: RecordBuffer, kept: tuple[int, int], private: PrivateRows, data: Array
-) -> None:
-    """Overwrite the columns of private fields that are complete only after their sample's step."""
-    for r in range(kept[0], kept[1]):
-        for c in record.late:
-            data[r, c] = private.vector[record.nodes[r] * private.stride + record.columns[c]]

@@ -17,10 +17,11 @@ from numpy.typing import NDArray
 from scipy.integrate import RK45
 
 from ..._checks import CEILING, Array
-from ...engine.batch import Batch, Frame, Part, evaluate
+from ...engine.batch import Batch
 from ...engine.delivery import PrivateRows
 from ...engine.kernels import kernel, large_kernel, scratch, standard, summing_kernel, unpin
-from ..experiment import Experiment, Outcome, RecordBuffer
+from ...engine.stepping import Frame, Part, RecordBuffer, evaluate
+from ..experiment import Experiment, Outcome
 from ..failure import ABSURD, RUNAWAY, absurd_limit, diverged, peak, stiff, warn_absurd
 from ..plant import linear_source
 from .step_control import (
@@ -106,11 +107,12 @@ def integrate(
     chunk = min(
         max(1, STEPPED_PER_CALL // (cost + STEP_OVERHEAD)), options.max_steps or STEPPED_PER_CALL
     )
-    program = batch.program(_advance)
     steps = 0
     while True:
         arguments = (batch.frame, ode, work, record, progress, ratio, chunk)
-        progress = Progress(*program(*arguments, ahead=np.inf, stack=batch.stack))
+        batch.program(_advance).compile(arguments)
+        ahead = steps / chunk * (duration / progress.t - 1) if progress.t else 0
+        progress = Progress(*batch.run(_advance, *arguments, ahead=ahead))
         t = experiment.time[0] + progress.t
         if progress.offender < 0:
             steps += chunk

@@ -11,8 +11,9 @@ import numpy as np
 import scipy.integrate
 
 from ..._checks import CEILING, Array
+from ...engine.stepping import RecordBuffer
 from ...network import setting_of
-from ..experiment import Experiment, Outcome, RecordBuffer
+from ..experiment import Experiment, Outcome
 from ..failure import ABSURD, absurd_limit, diverged, peak, runaway_limit, stiff, warn_absurd
 from .step_control import (
     FIRST_STEP,

@@ -9,14 +9,19 @@ cache       keeps compiled code on disk
 """
 
 import gc
-import sys
+import logging
+import math
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numba
 
+from ..language import padded
 from . import cache, functions, lowering  # noqa: F401  (importing `lowering` registers it)
+
+log = logging.getLogger("ctrl_dae")
 
 
 def disabled() -> bool:
@@ -24,25 +29,37 @@ def disabled() -> bool:
     return bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 
+def cache_folder() -> str:
+    """Return the cache's folder, or say why nothing would be kept."""
+    if disabled():
+        raise OSError("compilation is turned off; unset NUMBA_DISABLE_JIT")
+    if (files := cache.attach(functions.entry_point(padded, "entry"), "")) is None:
+        raise OSError("no folder for the cache can be written; set NUMBA_CACHE_DIR to one")
+    return files.cache_path
+
+
 def compile_kernel(
     kernel: Callable[..., Any], arguments: Any, variant: str, *, keep: bool, only_cached: bool
-) -> Callable[..., Any] | None:
-    """Return `kernel` compiled for these `arguments`; with `only_cached`, None if that takes long.
+) -> tuple[Callable[..., Any] | None, float]:
+    """Return `kernel` compiled for these `arguments`, and the seconds that compiling it took.
 
     `variant` names all that the code depends on, besides the arguments' types and the package's
-    source. The result is stored on disk if it is to `keep`.
+    source. The result is stored on disk if it is to `keep`. With `only_cached`, it is None unless
+    it is there already.
     """
     function = functions.entry_point(kernel, f"entry_{cache.short(variant)}")
     files = cache.attach(function, variant) if keep else None
     signature = tuple(map(function.typeof_pyval, arguments))
-    if not (files and files.read(signature, function.targetctx)):
+    cached = files and files.read(signature, function.targetctx)
+    if not cached:
         if only_cached:
-            return None
-        if sys.stderr is not None and sys.stderr.isatty():
-            print("ctrl_dae: compiling for some seconds, on first use…", file=sys.stderr)
-    with _young_collections():
-        function.compile(signature)
-    return function
+            return None, math.inf
+        log.warning("ctrl_dae is compiling its equations, once; this can take half a minute")
+    began = time.perf_counter()
+    alone = files.lock(signature, function.targetctx) if files and not cached else nullcontext()
+    with alone, _young_collections():
+        function.compile(signature)  # which loads the code, if another process has now saved it
+    return function, (files and files.seconds) or time.perf_counter() - began
 
 
 @contextmanager

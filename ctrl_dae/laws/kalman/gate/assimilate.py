@@ -36,10 +36,10 @@ class Filter(NamedTuple):
 
 @large_kernel
 def assimilate(local: Local, sample: Sample, complete: bool, state: Array) -> None:
-    """Correct the `Filter` in `state` with the sample's readings, and fill in the rest of it.
+    """Correct the `Filter` in `state` with the readings, and fill in the rest of the `sample`.
 
     The sample is `complete` if no more of its readings are awaited. Otherwise it will be filtered
-    again, so the tests that take many samples can wait. If a jump is accepted, `sample.added` tells
+    again, so the guards can wait unless a reading is far. If a jump is accepted, `sample.added` tells
     how the belief was widened at the jump's first sample.
     """
     size = local.size
@@ -64,9 +64,10 @@ def assimilate(local: Local, sample: Sample, complete: bool, state: Array) -> No
         return
 
     if far:
-        drop_codes(local, sample.y, seen, codes, weight)
-    if gated and (complete or far):
-        compare_channels(local, sample, guards.parity, state)
+        drop_codes(local.gate, sample.y, seen, codes, weight)
+    testing = gated and (complete or far)
+    if testing:
+        compare_channels(size, local.gate, sample, guards.parity, state)
     apply_distrust(parity, weight)
     if is_starting(start, weight):
         admit_first_readings(local, sample, guards.start, guards.level, state)
@@ -78,17 +79,13 @@ def assimilate(local: Local, sample: Sample, complete: bool, state: Array) -> No
         return
     if (far or on_trial) and not has_jump(size, guards.jump):
         start_jump(local, sample, on_trial, guards.jump, state)
-    if gated:
-        validate(local, seen, guards.level, weight)
+    if testing:
+        validate(local.gate, seen, guards.level, weight)
         note_codes(sample.y, seen, weight, codes)
 
     copy(belief.mean, before)
-    update(local, sample, state)
-    if (
-        gated
-        and complete
-        and find_change(local, sample, before, parity.power, guards.change, state)
-    ):
+    update(size, sample, state)
+    if gated and complete and find_change(size, sample, before, parity.power, guards.change, state):
         drop_jump(guards.jump)
 
 
@@ -98,10 +95,3 @@ def predict_jump(local: Local, inputs: Inputs, state: Array) -> None:
     jump = view(Filter, state, local.size).jump
     if has_jump(local.size, jump):
         predict(local, inputs, jump)
-
-
-@kernel
-def predict_filter(local: Local, inputs: Inputs, state: Array) -> None:
-    """Advance both beliefs of the `Filter` in `state`."""
-    predict(local, inputs, state)
-    predict_jump(local, inputs, state)

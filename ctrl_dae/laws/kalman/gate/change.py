@@ -8,18 +8,17 @@ A change of a bias, as when a sensor is replaced, does that for this bias alone.
 passes for such a change. So where other sensors check a channel, it is left to `parity`.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ...._checks import Array
-from ....engine.kernels import dot, field, kernel, like, view
+from ....engine.kernels import dot, field, kernel, like, sqrt, view
+from ....engine.linalg import add, fill
 from ..fusion import begin_epoch
 from ..gaussian import variances, widen
 from ..innovations import Innovations, Sample
-from ..layout import Belief
-from ..local import Local
+from ..layout import Belief, Size
 from ..predict import COEFFICIENT_VARIANCE
 
 #: A coefficient has changed if its corrections, over about so many samples, sum to so many standard
@@ -35,17 +34,17 @@ class Change(NamedTuple):
 
 @kernel
 def find_change(
-    local: Local, sample: Sample, before: Array, checked: Array, fields: Array, state: Array
+    size: Size, sample: Sample, before: Array, checked: Array, fields: Array, state: Array
 ) -> bool:
     """Note the correction from the mean `before`. On a change, widen the belief, and say so.
 
     `checked` is positive for the slots that other sensors check.
     """
-    size = local.size
     change = view(Change, fields, size)
     belief = view(Belief, state, size)
     H = view(Innovations, sample.innovations, size).H[size.x :]
     spread = like(before)
+    added = like(before)
     keep = 1 - 1 / CHANGE_MEMORY
     first = stop = 0  # the coefficients to learn anew
     for k in range(size.k - 1, -1, -1):
@@ -53,16 +52,18 @@ def find_change(
         change.trend[k] = keep * change.trend[k] + step
         change.scatter[k] = keep * keep * change.scatter[k] + step * step
         # A sum below 1e-12 of a coefficient's range is rounding.
-        if abs(change.trend[k]) > CHANGE_LIMIT * math.sqrt(change.scatter[k]) + 1e-12:
+        if abs(change.trend[k]) > CHANGE_LIMIT * sqrt(change.scatter[k]) + 1e-12:
             if k < size.k - size.b:
                 first, stop = 0, size.k
             elif dot(H[k], H[k]) > 0 and dot(checked, H[k]) == 0:  # only one slot reads a bias
                 first, stop = k, k + 1
     if stop:
         variances(belief.root, spread)
+        fill(0.0, added)
         for k in range(first, stop):
-            sample.added[size.x + k] = max(COEFFICIENT_VARIANCE - spread[size.x + k], 0.0)
+            added[size.x + k] = max(COEFFICIENT_VARIANCE - spread[size.x + k], 0.0)
             change.trend[k] = change.scatter[k] = 0.0
-        widen(belief, sample.added)
-        begin_epoch(local, sample.inputs.sample[0], int(np.argmax(sample.weight)), belief)
+        widen(belief, added)
+        add(added, sample.added)
+        begin_epoch(size, sample, int(np.argmax(sample.weight)), belief)
     return stop > 0

@@ -11,7 +11,6 @@ from typing import NamedTuple
 from ...._checks import Array
 from ....engine.kernels import field, kernel
 from ..innovations import Innovations, is_far
-from ..local import Local
 from .validation import is_contradicted
 
 #: Unless another sensor contradicts it, a held value is taken for a reading after so many times.
@@ -32,10 +31,10 @@ class Codes(NamedTuple):
 
 
 @kernel
-def drop_codes(local: Local, y: Array, seen: Innovations, codes: Codes, weight: Array) -> None:
+def drop_codes(gate: float, y: Array, seen: Innovations, codes: Codes, weight: Array) -> None:
     """Set the `weight` of each error code to zero."""
     for j in range(len(weight)):
-        if y[j] == codes.code[j] and codes.held[j] and is_far(seen, j, weight[j], local.gate):
+        if y[j] == codes.code[j] and codes.held[j] and is_far(seen, j, weight[j], gate):
             codes.held[j] = 1.0 if is_contradicted(seen, j, weight) else codes.held[j] + 1
             weight[j] = 0.0 if codes.held[j] <= LONGEST_CODE else weight[j]
 
@@ -49,5 +48,6 @@ def note_codes(y: Array, seen: Innovations, weight: Array, codes: Codes) -> None
             codes.last[j] = y[j]
             codes.held[j] = 0.0 if y[j] == codes.code[j] else min(codes.held[j], 1.0)
         elif is_far(seen, j, 1.0, CODE_DISTANCE if codes.repeats[j] > COARSE_SHARE else 0.0):
+            # Any value that has come is beyond a distance of zero.
             codes.held[j] = max(codes.held[j], 1.0) if y[j] == codes.code[j] else 1.0
             codes.code[j] = y[j]

@@ -8,8 +8,8 @@ default prior is on trial are all states widened, and then in the proportions of
 The second filter takes every reading that `codes` and `parity` let through. It is refuted as soon
 as its innovations fail a chi-square test, or one reading fits it clearly worse than the first
 filter. That happens at the end of a burst, under a force that the model lacks, and when another
-sensor shows that the state has not moved. If it lasts through its proof, and has predicted the
-readings clearly better than the first filter, it replaces that.
+sensor shows that the state has not moved. If it lasts for a few samples, which are its *proof*, and
+has predicted the readings clearly better than the first filter, it replaces that.
 
 Its `epoch` dates its first sample, and is zero while there is no hypothesis. Its `origin` is the
 channel that started it. If it is accepted, those two tell other nodes of the jump; see `fusion`.
@@ -19,14 +19,14 @@ import math
 from typing import NamedTuple
 
 from ...._checks import Array
-from ....engine.kernels import after, field, kernel, large_kernel, like, scratch, view
+from ....engine.kernels import after, field, kernel, large_kernel, like, scratch, sqrt, view
 from ....engine.linalg import add_squares, copy, count_positive, fill
 from ..correct import update
 from ..fusion import begin_epoch, epoch_of
 from ..gaussian import variances
 from ..innovations import Innovations, Sample, innovate, is_far, squared_score
 from ..layout import Belief, Size
-from ..local import Local
+from ..local import Local, Slots
 from .start import PRIOR_GATE, widen_to_fit
 from .validation import FITS
 
@@ -66,12 +66,14 @@ def start_jump(local: Local, sample: Sample, on_trial: bool, fields: Array, stat
     hypothesis = view(Belief, fields, size)
     jump = view(Jump, fields, size)
     seen = view(Innovations, sample.innovations, size)
-    theirs = Sample(sample.y, sample.inputs, like(sample.innovations), sample.weight, jump.added)
+    theirs = Sample(
+        sample.slots, sample.y, sample.inputs, like(sample.innovations), sample.weight, jump.added
+    )
     wanted = scratch(size.s)
     origin = -1
     worst = 0.0
     for j in range(size.s):
-        far = is_far(seen, j, sample.weight[j], _gate(local))
+        far = is_far(seen, j, sample.weight[j], _gate(local.gate))
         wanted[j] = seen.error[j] * seen.error[j] if far else 0.0
         if far and squared_score(seen, j, sample.weight[j]) > worst:
             worst = squared_score(seen, j, sample.weight[j])
@@ -80,15 +82,15 @@ def start_jump(local: Local, sample: Sample, on_trial: bool, fields: Array, stat
         return
     drop_jump(fields)
     copy(state, fields[: size.belief])
-    copy(sample.innovations, theirs.innovations)
-    begin_epoch(local, sample.inputs.sample[0], origin, hypothesis)
+    begin_epoch(size, sample, origin, hypothesis)
     if on_trial:
         add_squares(1.0, local.model.guess_std, jump.added[: size.x])
     else:
         variances(hypothesis.root, jump.added)
-    widen_to_fit(local, theirs, wanted, not on_trial, fields)
+    widen_to_fit(size, seen.H, wanted, not on_trial, jump.added, hypothesis)
     jump.wait[0] = 0.0 if count_positive(wanted) > count_positive(jump.added) else PROOF_SAMPLES
-    update(local, theirs, fields)
+    innovate(local, theirs, fields)
+    update(size, theirs, fields)
 
 
 @large_kernel
@@ -101,12 +103,14 @@ def follow_jump(local: Local, sample: Sample, fields: Array, state: Array) -> bo
     hypothesis = view(Belief, fields, size)
     jump = view(Jump, fields, size)
     seen = view(Innovations, sample.innovations, size)
-    theirs = Sample(sample.y, sample.inputs, like(sample.innovations), sample.weight, jump.added)
+    theirs = Sample(
+        sample.slots, sample.y, sample.inputs, like(sample.innovations), sample.weight, jump.added
+    )
     innovate(local, theirs, fields)
     origin_read = refuted = False
     for j in range(size.s):
         if sample.weight[j] > 0:
-            origin_read |= local.channels.number[local.rows[j]] == hypothesis.origin[0]
+            origin_read |= view(Slots, sample.slots, size).number[j] == hypothesis.origin[0]
             square = squared_score(view(Innovations, theirs.innovations, size), j, sample.weight[j])
             gain = squared_score(seen, j, sample.weight[j]) - square
             refuted |= gain < -FITS * FITS
@@ -114,15 +118,15 @@ def follow_jump(local: Local, sample: Sample, fields: Array, state: Array) -> bo
             jump.terms[0] += 1
             jump.lead[0] += gain
     # This limit is about the 99.5% point of the chi-square distribution.
-    refuted |= not jump.misfit[0] <= jump.terms[0] + 3 * math.sqrt(2 * jump.terms[0]) + 3
+    refuted |= not jump.misfit[0] <= jump.terms[0] + 3 * sqrt(2 * jump.terms[0]) + 3
 
     jump.readings[0] += origin_read
     waited = epoch_of(sample.inputs.sample[0]) - hypothesis.epoch[0] >= jump.wait[0]
     ended = origin_read and jump.readings[0] >= PROOF_READINGS and waited
-    if refuted or (ended and jump.lead[0] < _gate(local) * _gate(local)):
+    if refuted or (ended and jump.lead[0] < _gate(local.gate) * _gate(local.gate)):
         drop_jump(fields)
         return False
-    update(local, theirs, fields)
+    update(size, theirs, fields)
     if ended:
         copy(fields, state[: size.belief])
         copy(theirs.innovations, sample.innovations)
@@ -132,6 +136,6 @@ def follow_jump(local: Local, sample: Sample, fields: Array, state: Array) -> bo
 
 
 @kernel
-def _gate(local: Local) -> float:
+def _gate(gate: float) -> float:
     """Return the gate. A law that has none still tests a default prior that is on trial."""
-    return PRIOR_GATE if local.gate == math.inf else local.gate
+    return PRIOR_GATE if gate == math.inf else gate

@@ -1,8 +1,8 @@
 """Test each channel against the others, and lower the weight of one that they contradict.
 
-With three readings or more, each is compared with a least-squares fit of a free state to the rest.
-What is left is its parity residual (Potter and Suman, 1977). The dynamics play no part in it, so a
-wrong model, a force or a jump blames no sensor.
+With three readings or more, each is compared with the state that best fits the rest, without
+any prior. What is left is its parity residual (Potter and Suman, 1977). The dynamics play no
+part in it, so a wrong model, a force or a jump blames no sensor.
 
 One reading whose residual is beyond the gate is left out as *wild*, if no other reading explains
 the residuals nearly as well. That is the data snooping of Baarda (1968).
@@ -10,19 +10,19 @@ the residuals nearly as well. That is the data snooping of Baarda (1968).
 Smaller errors show in the average residual and its average square. From those comes the factor by
 which a channel is noisier than declared. Real sensors all have slow errors, so each factor is
 compared with the median of the others. If it stands out, their ratio is the channel's *distrust*,
-which divides its weight. The weight returns when the residuals do.
+which divides its weight. The weight returns when the residuals do, and slowly while no others check
+the channel.
 """
 
 import math
 from typing import Any, NamedTuple
 
 from ...._checks import Array
-from ....engine.kernels import field, kernel, large_kernel, like, scratch, view
+from ....engine.kernels import field, kernel, large_kernel, like, scratch, sqrt, view
 from ....engine.linalg import add_scaled, add_squares, count_positive, fill, padded_dot, scale
 from ..gaussian import variances
 from ..innovations import Innovations, Sample
-from ..layout import Belief
-from ..local import Local
+from ..layout import Belief, Size
 
 #: The residuals are averaged over so many samples, which finds an offset of about one deviation.
 PARITY_MEMORY = 32.0
@@ -31,8 +31,8 @@ SPIKE = 25.0
 RARE_SHARE = 0.25
 #: An average residual counts as an offset beyond so many of its own standard deviations.
 SIGNIFICANT = 3.0
-#: A factor stands out if it exceeds this, plus the excess over one of all channels if each were
-#: the median. So the more channels share an error, the more it takes to blame one of them.
+#: Among n channels, a factor stands out above OUTLIER + n (median − 1). So the more channels share
+#: an error, the more it takes to blame one of them.
 OUTLIER = 3.0
 #: The others check a channel if the variance of their fit is under so many times its noise.
 CHECKING = 20.0
@@ -63,7 +63,8 @@ class Residuals(NamedTuple):
 @kernel
 def apply_distrust(parity: Parity, weight: Array) -> None:
     for j in range(len(weight)):
-        weight[j] /= max(parity.distrust[j], 1.0)
+        if parity.distrust[j] > 0:
+            weight[j] /= parity.distrust[j]
 
 
 @kernel
@@ -73,9 +74,8 @@ def is_left_out(weight: Any) -> Any:
 
 
 @large_kernel
-def compare_channels(local: Local, sample: Sample, fields: Array, state: Array) -> None:
+def compare_channels(size: Size, gate: float, sample: Sample, fields: Array, state: Array) -> None:
     """Set the `weight` of a wild reading to zero, and update each channel's distrust."""
-    size = local.size
     parity = view(Parity, fields, size)
     seen = view(Innovations, sample.innovations, size)
     weight = sample.weight
@@ -83,6 +83,9 @@ def compare_channels(local: Local, sample: Sample, fields: Array, state: Array) 
     noise = scratch(size.S)
     trusted = scratch(size.s)
     left = Residuals(scratch(size.s), scratch(size.s))
+    for j in range(size.s):
+        faded = parity.distrust[j] * (1 - (weight[j] > 0) / PARITY_MEMORY)
+        parity.distrust[j] = faded if faded > 1 else 0.0
     if count_positive(weight) < 3:  # of two that disagree, neither can be blamed
         return
 
@@ -94,17 +97,18 @@ def compare_channels(local: Local, sample: Sample, fields: Array, state: Array) 
         noise[j] += seen.noise[j] + LEAST_NOISE * seen.variance[j]
         trusted[j] = noise[j] * max(parity.distrust[j], 1.0) if weight[j] > 0 else math.inf
     _leave_one_out(seen.H[: size.free], seen.error, trusted, left)
-    wild = _wildest(left, trusted, parity.power, weight, local.gate)
+    wild = _wildest(left, trusted, parity.power, weight, gate)
     if wild >= 0:
         weight[wild] = 0.0
+        # This takes it out of the fit, but still gives its own residual.
         trusted[wild] = 100 * min(left.error[wild] * left.error[wild], 1e300)
         _leave_one_out(seen.H[: size.free], seen.error, trusted, left)
-    _average(left, noise, wild, local.gate, parity)
+    _average(left, noise, wild, gate, parity)
 
 
 @kernel
 def _leave_one_out(H: Array, error: Array, noise: Array, out: Residuals) -> None:
-    """Fit a free state to the readings with a finite `noise`, by the Gram-Schmidt method.
+    """Fit a state to the readings with a finite `noise`, by the Gram-Schmidt method.
 
     With h a reading's leverage and r its residual, a fit without it leaves r / (1 − h), and has the
     variance R h / (1 − h).
@@ -118,7 +122,7 @@ def _leave_one_out(H: Array, error: Array, noise: Array, out: Residuals) -> None
     fill(0.0, leverage)
     fill(0.0, basis)
     for j in range(len(noise)):
-        root[j] = 1 / math.sqrt(noise[j])
+        root[j] = 1 / sqrt(noise[j])
         residual[j] = root[j] * error[j] if root[j] > 0 else 0.0
     rank = 0
     for k in range(len(H)):
@@ -130,7 +134,7 @@ def _leave_one_out(H: Array, error: Array, noise: Array, out: Residuals) -> None
             add_scaled(-padded_dot(vector, basis[r]), basis[r], vector)
         square = padded_dot(vector, vector)
         if square > REDUNDANT_STATE * whole:
-            scale(1 / math.sqrt(square), vector, vector)
+            scale(1 / sqrt(square), vector, vector)
             add_squares(1.0, vector, leverage)
             add_scaled(-padded_dot(vector, residual), vector, residual)
             rank += 1
@@ -145,6 +149,7 @@ def _wildest(left: Residuals, noise: Array, power: Array, weight: Array, gate: f
     """Return the slot of a wild reading, or −1.
 
     The difference between two squared residuals is twice the log-likelihood ratio of two culprits.
+    It is scaled by the median `power`, in case all the channels are noisier than declared.
     """
     worst = -1
     first = second = 0.0
@@ -167,7 +172,7 @@ def _average(left: Residuals, noise: Array, wild: int, gate: float, parity: Pari
     for j in range(len(checked)):
         checked[j] = left.fit[j] < CHECKING * noise[j]
         if checked[j]:
-            _note(left.error[j] / math.sqrt(left.fit[j] + noise[j]), j == wild, j, gate, parity)
+            _note(left.error[j] / sqrt(left.fit[j] + noise[j]), j == wild, j, gate, parity)
         offset = (2 * PARITY_MEMORY - 1) * parity.offset[j] * parity.offset[j]  # in its variances
         factor[j] = parity.power[j] + max(offset - SIGNIFICANT * SIGNIFICANT, 0.0)
         largest = max(largest, factor[j] * checked[j])
@@ -186,7 +191,7 @@ def _note(score: float, wild: bool, j: int, gate: float, parity: Parity) -> None
     spike = wild and abs(score) > SPIKE
     parity.spikes[j] += (spike - parity.spikes[j]) * (1 / PARITY_MEMORY)
     if not spike or parity.spikes[j] > RARE_SHARE:
-        limit = gate * math.sqrt(max(parity.power[j], 1.0))
+        limit = gate * sqrt(max(parity.power[j], 1.0))
         score = min(max(score, -limit), limit)
         parity.offset[j] += (score - parity.offset[j]) * (1 / PARITY_MEMORY)
         parity.power[j] += (score * score - parity.power[j]) * (1 / PARITY_MEMORY)

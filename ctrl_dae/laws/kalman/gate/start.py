@@ -1,8 +1,9 @@
 """Take each channel's first readings, however far they lie from the prior.
 
-A prior can be far off, and a filter cannot tell that from a wild first reading. So the gate of a
-channel opens as far as its first two readings need. One shows the value, and the other its rate.
-Only another sensor that reads the same quantity, and fits the prior, can overrule them.
+A prior can be far off, and a filter cannot tell that from a wild first reading. So `validation`
+starts from the squared innovations of a channel's first two readings as its level, and lets them
+pass. One shows the value, and the other its rate. Only other sensors can overrule them: in
+`parity`, or here, if one reads the same quantity and fits the prior.
 
 A stated prior is then used as a plain Kalman filter uses it. A default prior is only a guess at the
 size of the states, so it is widened until those readings fit, with or without a gate. In the
@@ -22,7 +23,7 @@ from ....engine.linalg import add_squares, fill, scale
 from ..fusion import begin_epoch
 from ..gaussian import variances, widen
 from ..innovations import Innovations, Sample, innovate, is_far, squared_score
-from ..layout import GUESS, INFORMED, Belief
+from ..layout import GUESS, INFORMED, Belief, Size
 from ..local import Local
 from .validation import is_contradicted
 
@@ -61,7 +62,7 @@ def admit_first_readings(
     seen = view(Innovations, sample.innovations, size)
     weight = sample.weight
     wanted = scratch(size.s)
-    if belief.epoch[0] == GUESS:
+    if belief.epoch[0] == GUESS:  # a default prior that no reading has tested
         start.trial[0] = TRIAL
     origin = -1
     for j in range(size.s):
@@ -76,11 +77,13 @@ def admit_first_readings(
 
     if start.trial[0] > 0 or local.model.start_epoch == GUESS:
         variances(belief.root, sample.added)
-        widen_to_fit(local, sample, wanted, start.trial[0] <= TRIAL - FIRST, state)
+        late = start.trial[0] <= TRIAL - FIRST  # the filter's first samples are over
+        widen_to_fit(size, seen.H, wanted, late, sample.added, belief)
+        innovate(local, sample, state)
         if belief.epoch[0] == GUESS:
             belief.epoch[0] = INFORMED
         elif origin >= 0:  # the belief that other nodes have heard is wrong, as after a jump
-            begin_epoch(local, sample.inputs.sample[0], origin, belief)
+            begin_epoch(size, sample, origin, belief)
     for j in range(size.s):
         weight[j] = 0.0 if math.isnan(seen.error[j]) else weight[j]
         if weight[j] > 0 and start.taken[j] < FIRST:
@@ -89,20 +92,19 @@ def admit_first_readings(
 
 
 @large_kernel
-def widen_to_fit(local: Local, sample: Sample, wanted: Array, narrow: bool, state: Array) -> None:
-    """Widen the belief in `state` until each channel has gained its `wanted` variance.
+def widen_to_fit(
+    size: Size, H: Array, wanted: Array, only_read: bool, added: Array, belief: Belief
+) -> None:
+    """Widen a belief until each channel, a column of H, has gained its `wanted` variance.
 
-    `sample.added` comes with the proportions in which the states are widened, and is scaled to what
-    they gain. If `narrow`, those are only the states that these channels read.
+    `added` comes with the proportions in which the states are widened, and is scaled to what they
+    gain. With `only_read`, those are only the states that these channels read.
     """
-    size = local.size
-    H = view(Innovations, sample.innovations, size).H
-    added = sample.added
     shown = scratch(size.S)
     fill(0.0, added[size.free :])  # coefficients and slow errors are never widened
     fill(0.0, shown)
     for k in range(size.free):
-        read = not narrow
+        read = not only_read
         for j in range(size.s):
             read |= wanted[j] > 0 and H[k, j] != 0
         added[k] *= read
@@ -113,5 +115,4 @@ def widen_to_fit(local: Local, sample: Sample, wanted: Array, narrow: bool, stat
             factor = max(factor, wanted[j] / shown[j])
     scale(factor, added, added)
     if factor > 0:
-        widen(view(Belief, state, size), added)
-        innovate(local, sample, state)
+        widen(belief, added)

@@ -8,14 +8,13 @@ passes moves it towards that reading's own square, though never below one.
 So spikes and short bursts are left out, but a wrong Q, R or model cannot shut the readings out.
 With a gate of 5, a lasting innovation of 10, 100 or 1,000 deviations loses 2, 7 or 12 readings.
 
-The gate does not widen while a comparable sensor of the same quantity fits the prediction, because
-that shows the model to be right.
+A rejection does not widen the gate while a comparable sensor of the same quantity fits the
+prediction, because that shows the model to be right.
 """
 
 from ...._checks import Array
-from ....engine.kernels import kernel
+from ....engine.kernels import kernel, large_kernel
 from ..innovations import Innovations, is_far, squared_score
-from ..local import Local
 
 #: Each rejection multiplies the level by this. Empirical: a larger factor lets bursts in, and a
 #: smaller one delays the answer to a force that the model lacks.
@@ -31,12 +30,12 @@ FITS = 3.0
 
 
 @kernel
-def validate(local: Local, seen: Innovations, level: Array, weight: Array) -> None:
+def validate(gate: float, seen: Innovations, level: Array, weight: Array) -> None:
     """Set the `weight` of each reading beyond its gate to zero, and update each `level`."""
     for j in range(len(weight)):
         if weight[j] > 0:
             square = squared_score(seen, j, weight[j])
-            if square <= local.gate * local.gate * max(level[j], 1.0):
+            if square <= gate * gate * max(level[j], 1.0):
                 level[j] = max(level[j] + (square - level[j]) * (1 / LEVEL_MEMORY), 1.0)
             else:
                 if not is_contradicted(seen, j, weight):
@@ -44,7 +43,7 @@ def validate(local: Local, seen: Innovations, level: Array, weight: Array) -> No
                 weight[j] = 0.0
 
 
-@kernel
+@large_kernel
 def is_contradicted(seen: Innovations, j: int, weight: Array) -> bool:
     """Say whether a comparable channel reads the same quantity as slot j, and fits the model."""
     for i in range(len(weight)):
