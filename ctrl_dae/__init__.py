@@ -5,12 +5,14 @@ from .analysis import (
     Certificate,
     KalmanBounds,
     PaperConstants,
+    SensorPlacement,
     TrackingBounds,
     causal_limit,
     certify,
     coupling_operator,
     design_observer,
     paper_constants,
+    place_sensors,
     robust_radius,
     tracking_bounds,
 )
@@ -31,7 +33,8 @@ from .node import Mailbox, SensorNode, deploy, run_node
 from .offline import NoiseFit, SmoothedRun, fit_noise, smooth
 from .plotting import graph_plot, monte_carlo_plot, network_response_plot, tracking_bounds_plot
 from .readers import Log, read_graph, read_log
-from .simulation import NetworkResponse, mpi_response, network_response
+from .settled import linear_estimator
+from .simulation import NetworkResponse, loop_response, mpi_response, network_response
 from .verification import MonteCarloResult, monte_carlo
 
 __version__ = "0.2.0"
@@ -55,6 +58,7 @@ __all__ = [
     "Sensor",
     "SensorGraph",
     "SensorNode",
+    "SensorPlacement",
     "SimulationError",
     "SmoothedRun",
     "SourceModel",
@@ -71,6 +75,8 @@ __all__ = [
     "design_observer",
     "fit_noise",
     "graph_plot",
+    "linear_estimator",
+    "loop_response",
     "monte_carlo",
     "monte_carlo_plot",
     "mpi_response",
@@ -78,6 +84,7 @@ __all__ = [
     "network_response_plot",
     "paper_constants",
     "path_graph",
+    "place_sensors",
     "read_graph",
     "read_log",
     "robust_radius",

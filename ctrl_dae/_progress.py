@@ -1,4 +1,4 @@
-"""A progress bar that appears only on a terminal or in a notebook, and only once a job has proved slow."""
+"""A progress bar that appears on a terminal or in a notebook, once a job has proved slow."""
 
 import sys
 from collections.abc import Callable, Iterator

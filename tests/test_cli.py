@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import ctrl_dae as dae
 from ctrl_dae.cli import main
 
 NAME = r"=SUM(1) $\oops$"

@@ -57,11 +57,11 @@ def test_provably_stable(run):
 
 
 @pytest.mark.slow
-def test_remote_lqr(run):
-    text = run("remote_lqr")
-    assert figures(text, "last 5 s").item() < 0.05
-    assert figures(text, "RMS error").max() < 0.01
-    assert figures(text, "intervals").min() > 0.9
+def test_hops_and_loss(run):
+    text = run("hops_and_loss")
+    peaks = figures(text, "median peak")
+    assert peaks[0] < 0.1
+    assert peaks[-1] > peaks[0]
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ LAYERS = [
     "network _moved",
     "simulation",
     "analysis blocks node offline",
-    "scenarios verification",
+    "scenarios settled verification",
     "plotting",
     "readers",
     "cli",

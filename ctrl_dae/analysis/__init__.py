@@ -15,6 +15,7 @@ from .bounds.paper_constants import PaperConstants, paper_constants
 from .bounds.tracking import TrackingBounds
 from .kalman.bounds import KalmanBounds
 from .kalman.causal_limit import causal_limit
+from .kalman.placement import SensorPlacement, place_sensors
 from .stability.certificate import Certificate
 from .stability.problem import coupling_operator
 from .stability.robustness import robust_radius
@@ -23,12 +24,14 @@ __all__ = [
     "Certificate",
     "KalmanBounds",
     "PaperConstants",
+    "SensorPlacement",
     "TrackingBounds",
     "causal_limit",
     "certify",
     "coupling_operator",
     "design_observer",
     "paper_constants",
+    "place_sensors",
     "robust_radius",
     "tracking_bounds",
 ]

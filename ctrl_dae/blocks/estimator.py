@@ -45,24 +45,14 @@ class EstimatorIOSystem(ct.NonlinearIOSystem):
         outputs: list[str] | None,
     ) -> None:
         model = net.model
-        sensing = setting_of(net).sensing
         if noise_inputs and net.sensors is None:
             raise ValueError("noise_inputs needs a network with sensors=; without, y is exact")
         self.net = net
         self._nodes = Nodes(net, faults)
         self._shown = self._nodes.estimates[net.graph.index(node)]
-        gains = np.zeros((sensing.width, model.noutputs + model.ninputs))
-        for kind, columns in zip(sensing.kinds, sensing.columns, strict=True):
-            gains[columns] = _from_outputs(kind, model)
-        needed = np.count_nonzero(gains, axis=0) > 0
-        needed[model.noutputs :] = True
-        self._gains = gains[:, needed]  # give all readings from the inputs, up to the noises
-        read = np.array(model.output_labels + model.input_labels)[needed].tolist()
+        self._gains, read, told = estimator_signals(net)
         self._u = slice(len(read) - model.ninputs, len(read))
         read += noise_labels(net) if noise_inputs else []
-        told = indexed("xhat", model.nstates)
-        if not is_generic(model.state_labels, "x"):
-            told = [suffixed(state, "hat") for state in model.state_labels]
         super().__init__(
             self._update,
             self._output,
@@ -94,6 +84,22 @@ class EstimatorIOSystem(ct.NonlinearIOSystem):
 
     def _output(self, t: float, x: Array, u: Array, params: Any) -> Array:
         return self._nodes.started(x)[self._shown]
+
+
+def estimator_signals(net: ObserverNetwork) -> tuple[Array, list[str], list[str]]:
+    """Return the matrix that gives all readings from an estimator's inputs, and its labels."""
+    model = net.model
+    sensing = setting_of(net).sensing
+    gains = np.zeros((sensing.width, model.noutputs + model.ninputs))
+    for kind, columns in zip(sensing.kinds, sensing.columns, strict=True):
+        gains[columns] = _from_outputs(kind, model)
+    needed = np.count_nonzero(gains, axis=0) > 0
+    needed[model.noutputs :] = True
+    inputs = np.array(model.output_labels + model.input_labels)[needed].tolist()
+    outputs = indexed("xhat", model.nstates)
+    if not is_generic(model.state_labels, "x"):
+        outputs = [suffixed(state, "hat") for state in model.state_labels]
+    return gains[:, needed], inputs, outputs
 
 
 def _from_outputs(sensor: Channels, model: SourceModel) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -34,10 +35,23 @@ def first_rows(net: ObserverNetwork, batch: Batch) -> Array | None:
 
 
 def check_clock(setting: Setting, row: Array, t: float) -> None:
-    """Refuse a diagram's time that is not the node's, if the plant depends on it."""
+    """Check the sample in a node's `row`, under a law that counts samples.
+
+    It is no whole number if python-control is differentiating the block. It must agree with the
+    diagram's time if the plant depends on that.
+    """
+    if (place := setting.equations.sent.slices.get("sample")) is None:
+        return
+    if row[place].item() % 1:
+        warnings.warn(
+            f"a block under {type(setting.law).__name__} counts samples and makes decisions, so "
+            "its linearisation and its operating points mean nothing; for margins and poles, use "
+            "ctrl_dae.linear_estimator",
+            stacklevel=2,
+        )
     plant = nonlinear_of(setting.model)
     if plant and plant.uses_time:
-        own = row[setting.equations.sent.slices["sample"]].item() * plant.dt
+        own = row[place].item() * plant.dt
         if abs(t - own) > plant.dt / 2:
             raise ValueError(
                 f"the plant depends on t, which is {t:g} in the diagram but {own:g} at its nodes; "

@@ -70,10 +70,11 @@ def _all_laws() -> dict[str, Callable[[], object]]:
         ),
         "LyapunovLaw": partial(_observer, LyapunovLaw(), -1, a_bound=0.1),
     }
-    for kind, A, dt in (("stable", 0.5, 1), ("any", 1, 1), ("continuous", -1, 0)):
+    jobs["CooperativeLaw without a model"] = partial(_observer, CooperativeLaw(), 0, dt=1)
+    for timebase, A, dt in (("discrete", 0.5, 1), ("continuous", -1, 0)):
         for name, value in (("a_bound", 0.1), ("uncertainty", {"pole": 0.1})):
             job = partial(_observer, CooperativeLaw(), A, dt=dt, **{name: value})
-            jobs[f"CooperativeLaw, {kind} source with {name}"] = job
+            jobs[f"CooperativeLaw in {timebase} time, with {name}"] = job
     return jobs
 
 

@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 from scipy.integrate import solve_ivp
 
 from .._checks import Array
-from .model import SourceModel, continuous_of, outputs_state, signals_of
+from .model import SourceModel, continuous_of, equations_of, nonlinear_of, outputs_state, signals_of
 from .model.linear import realised
 from .model.sampling import hold
 from .names import indexed, is_generic
-from .source import LinearSource, state_space
+from .source import LinearSource, create_source_iosystem, state_space
 
 #: Integration errors of a sampled nonlinear source are then far below any sensor's noise.
 TOLERANCES: dict[str, Any] = {"rtol": 1e-9, "atol": 1e-12}
@@ -57,6 +57,13 @@ def match_source(source: Any, model: SourceModel) -> MatchedSource:
         further={name: j for j, name in enumerate(names) if j not in inputs},
         outputs=_output_places(source, model),
     )
+
+
+def nominal_source(model: SourceModel) -> ct.NonlinearIOSystem:
+    """Return the model's own plant, with its coefficients at zero."""
+    if plant := nonlinear_of(model):
+        return plant.system(np.zeros(len(plant.radii)))
+    return create_source_iosystem(model.A, equations_of(model).B, model.dt)
 
 
 def shows_state(source: ct.NonlinearIOSystem) -> bool:

@@ -32,7 +32,7 @@ FILTER_FAILED = (
 
 
 @dataclass
-class Progress:
+class SampleCount:
     """Tells `report` how many samples all passes have filtered, at a pace that Ctrl-C can stop."""
 
     report: Callable[[int], object]
@@ -40,7 +40,7 @@ class Progress:
     paces: defaultdict[int, Pace] = field(default_factory=lambda: defaultdict(Pace))  # by kind
 
 
-def central_filter(net: ObserverNetwork, log: CheckedLog, progress: Progress) -> CentralFilter:
+def central_filter(net: ObserverNetwork, log: CheckedLog, progress: SampleCount) -> CentralFilter:
     """Return the filter with the network's own noises and prior."""
     equations = setting_of(net).equations
     kernels = equations.constants
@@ -62,7 +62,7 @@ class CentralFilter:
     local: Local
     channels: ChannelTable
     log: CheckedLog
-    progress: Progress
+    progress: SampleCount
 
     @property
     def nonlinear(self) -> bool:

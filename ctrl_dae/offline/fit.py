@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._checks import Array
 from .._progress import progress_bar
 from ..network import ObserverNetwork
-from .central import FILTER_FAILED, Progress, central_filter
+from .central import FILTER_FAILED, SampleCount, central_filter
 from .log import check_log, warn_rejected
 from .noises import Noises
 from .rounds import Fitter
@@ -128,7 +128,7 @@ def fit_noise(
             "rough process_noise, and each Sensor a rough noise"
         )
     with progress_bar(None, " samples", progress) as report:
-        fitter = Fitter(central_filter(net, log, Progress(report)), noises)
+        fitter = Fitter(central_filter(net, log, SampleCount(report)), noises)
         last = fitter.fit()
         if not np.isfinite(last.best.cost):
             raise ValueError(f"with the declared noises, {FILTER_FAILED}")

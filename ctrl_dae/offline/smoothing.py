@@ -15,7 +15,7 @@ from .._draw import draw
 from .._progress import progress_bar
 from ..network import ObserverNetwork, setting_of
 from ..simulation.response import ERROR_BARS
-from .central import FILTER_FAILED, CentralFilter, Progress, central_filter
+from .central import FILTER_FAILED, CentralFilter, SampleCount, central_filter
 from .log import Verdicts, check_log, warn_rejected
 
 if TYPE_CHECKING:
@@ -160,7 +160,7 @@ def smooth(
     """
     log = check_log(net, timepts, inputs, measurements)
     with progress_bar(None, " samples", progress) as report:
-        central = central_filter(net, log, Progress(report))
+        central = central_filter(net, log, SampleCount(report))
         verdicts, results = _smooth_once(central)
         latest = results
         for _ in range(RESTARTS if central.nonlinear else 0):

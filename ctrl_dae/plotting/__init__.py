@@ -1,10 +1,10 @@
 """Plots. Each takes ``ax=`` and returns a `control.ControlPlot`.
 
-response, smoothed, bounds, campaign, graph   one for each kind of result
-common, error_bars                            what they share
+response, smoothed, bounds, campaign, placement, graph   one for each kind of result
+common, error_bars                                       what they share
 """
 
-from . import smoothed  # noqa: F401  (importing it registers its plot)
+from . import placement, smoothed  # noqa: F401  (importing them registers their plots)
 from .bounds import tracking_bounds_plot
 from .campaign import monte_carlo_plot
 from .graph import graph_plot

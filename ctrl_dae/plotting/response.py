@@ -13,6 +13,7 @@ from .._checks import Array, instance
 from .._draw import draw
 from ..description.graph import node_indices
 from ..description.model import angle_outputs, angle_states
+from ..description.names import indexed
 from ..laws.cooperative.plants import slack
 from ..network import setting_of
 from ..simulation import NetworkResponse, experiment_of
@@ -55,7 +56,8 @@ def network_response_plot(
     kind : str
         ``"estimates"``
             A panel for each state, with the true state as a dashed line and readings as dots.
-            Error bars, if the law has them, are shaded to two standard deviations.
+            Error bars, if the law has them, are shaded to two standard deviations. A closed loop
+            also has its references, and a panel for each command.
         ``"outputs"``, ``"unknown_inputs"``
             The same for those, under `KalmanLaw`. `states` and `state_names` then refer to them.
         ``"state_errors"``
@@ -146,8 +148,12 @@ def _signals(choice: _Choice, kind: str, ax: Any) -> Any:
     std = report_of(response, ERROR_BARS[kind])
     truth, angles = _truth(response, kind)
     dots = {"color": "0.45", "markersize": 4, "markeredgewidth": 0, "zorder": 1.5}
-    axes = wrapped_axes(ax, len(choice.states))
-    for k, panel in zip(choice.states, axes.flat, strict=True):
+    references, others = _loop_signals(response) if kind == "estimates" else ({}, {})
+    axes = wrapped_axes(ax, len(choice.states) + len(others))
+    for (name, values), panel in zip(others.items(), axes.flat[len(choice.states) :], strict=True):
+        panel.step(response.time, values, "0.2", where="post", linewidth=1)
+        panel.set_ylabel(plain(name))
+    for k, panel in zip(choice.states, axes.flat, strict=False):
         values = estimates[:, k]
         true = truth[k]
         readings = [y for y in _readings(response, kind, k) if not np.array_equal(y, true)]
@@ -159,10 +165,29 @@ def _signals(choice: _Choice, kind: str, ax: Any) -> Any:
             panel.plot(response.time, true, "k--", linewidth=1.2, label="source")
         for y in readings:
             panel.plot(response.time, y, ".", label="readings", **dots)
+        goals = [references[k]] if k in references else []
+        for goal in goals:
+            panel.step(response.time, goal, "C3:", where="post", label="reference")
         if std is not None:
-            choice.error_bars(panel, std[:, k], values, values, true, *readings)
+            choice.error_bars(panel, std[:, k], values, values, true, *readings, *goals)
         panel.set_ylabel(choice.names[k])
     return axes
+
+
+def _loop_signals(response: NetworkResponse) -> tuple[dict[int, Array], dict[str, Array]]:
+    """Return a closed loop's references by their states, and its other references and commands."""
+    experiment = experiment_of(response)
+    if experiment.references is None:
+        return {}, {}
+    model = response.net.model
+    names = (model.state_labels, indexed("xd", model.nstates))  # the latter are python-control's
+    state = {name: k for labels in names for k, name in enumerate(labels)}
+    given = {
+        name: each[experiment.selection.samples] for name, each in experiment.references.items()
+    }
+    others = {name: values for name, values in given.items() if name not in state and values.any()}
+    others |= zip(model.input_labels, response.inputs, strict=True)
+    return {state[name]: values for name, values in given.items() if name in state}, others
 
 
 def _truth(response: NetworkResponse, kind: str) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 The arguments become a `Request`, which is checked into an `Experiment`. An integrator fills a
 `Recording` of that, and a `NetworkResponse` shows it.
 
-api            `network_response`
+api            `network_response` and `loop_response`
 request        its arguments as one object, and their checking, with the help of:
   signals        time grids and sampled signals
   plant          the simulated source and its readings
@@ -11,6 +11,7 @@ request        its arguments as one object, and their checking, with the help of
   gathering      draws the noise of a sampled nonlinear source
   truth          the source's signals, as far as they are known
   readings       replayed measurements
+  feedback       the controllers of a closed loop
   faults         packet loss, outages and delays
 experiment     all that determines a run, and where its results are written
 recording      chooses the integrator, and runs it
@@ -25,7 +26,7 @@ mpi            `mpi_response`
 partition      divides an experiment among the MPI ranks
 """
 
-from .api import network_response
+from .api import loop_response, network_response
 from .mpi import mpi_response
 from .request import Request, make_experiment
 from .response import NetworkResponse, experiment_of
@@ -34,6 +35,7 @@ __all__ = [
     "NetworkResponse",
     "Request",
     "experiment_of",
+    "loop_response",
     "make_experiment",
     "mpi_response",
     "network_response",

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._checks import instance, listing
+from ..description.matching import nominal_source
 from ..errors import SimulationError
 from ..network import ObserverNetwork
 from .archive import Repeat
 from .experiment import Experiment, Outcome
+from .failure import LOOP_REMEDY, unstable_loop
 from .faults import LinkDelays, PacketLoss
 from .readings import warn_rejected
 from .recording import Recording, record_experiment
@@ -149,6 +154,74 @@ def network_response(
         max_steps=max_steps,
         progress=progress,
     )
+    return _respond(request)
+
+
+def loop_response(
+    net: ObserverNetwork,
+    controllers: Mapping[Hashable, ArrayLike | ct.InputOutputSystem],
+    timepts: ArrayLike,
+    references: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    *,
+    source: ct.NonlinearIOSystem | ct.TransferFunction | None = None,
+    inputs: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    **keywords: Any,
+) -> NetworkResponse:
+    """Simulate a plant under controllers that get their nodes' estimates.
+
+    It draws the declared noises, biases and losses as `network_response` does. The response's
+    ``inputs`` are the commands. Each acts on the plant in the sample in which it is worked out.
+
+    Parameters
+    ----------
+    net : ObserverNetwork
+        In discrete time.
+    controllers : dict
+        ``{node: controller}``. A matrix K commands ``u = -K (estimate - references)``. Of a
+        discrete python-control system, the inputs that are named as the plant's states, outputs or
+        unknown inputs get that node's estimates, and the others come from `references`. Its outputs
+        drive the plant's inputs of the same names. Commands to the same input add up.
+    timepts : array_like, shape (T,)
+    references : array_like, shape (n,) or (n, T), or dict, optional
+        By default zero. A dict has a constant or a signal for each name; a vector under the name
+        ``xd`` stands for ``xd[0]``, ``xd[1]`` and so on.
+    source : python-control system, optional
+        The true plant, linear or not, continuous or sampled. By default it is the nominal model.
+    inputs : array_like or dict, optional
+        A feedforward, such as an operating point's input, that is added to the commands.
+    **keywords
+        The other keywords of `network_response`, such as `packet_loss` and `seed`.
+
+    Raises
+    ------
+    SimulationError
+        If the loop overflows, or is growing exponentially at its end. The error has the
+        ``response``.
+
+    Examples
+    --------
+    >>> import ctrl_dae as dae
+    >>> model = dae.SourceModel(1, 1, dt=1, uncertainty={}, process_noise=0, initial_std=1)
+    >>> net = dae.ObserverNetwork(dae.path_graph(2), model, sensors=dae.Sensor(1))
+    >>> dae.loop_response(net, {2: 0.5}, range(4), [8]).inputs
+    array([[4. , 2. , 1. , 0.5]])
+    """
+    instance("net", net, ObserverNetwork)
+    instance("controllers", controllers, Mapping)
+    allowed = inspect.signature(network_response).parameters.keys() - {"measurements", "truth"}
+    if unknown := sorted(keywords.keys() - allowed):
+        raise TypeError(
+            f"loop_response takes no {listing(unknown)}; see network_response's keywords"
+        )
+    source = nominal_source(net.model) if source is None else source
+    loop: dict[str, Any] = {"source": source, "controllers": controllers, "references": references}
+    return _respond(Request(net, timepts, inputs, **loop, **keywords))
+
+
+def _respond(request: Request) -> NetworkResponse:
+    net = request.net
+    record_parameters = request.record_parameters
+    progress = request.progress
     experiment = make_experiment(request)
     options = request.integrator_options()
     # A user's nonlinear source may have memory or noise of its own, so its run cannot be repeated.
@@ -176,8 +249,12 @@ def make_response(
         y=outcome.y,
         truth=outcome.y if experiment.plant else experiment.truth,
         plant=experiment.plant if repeat else None,
+        feedback=None,  # it has filled in the signals, so a second run only replays them
     )
     failure = outcome.failure
+    if experiment.references is not None and experiment.truth is not None:
+        failure = failure or unstable_loop(experiment.time, experiment.truth)
+        failure = failure and failure._replace(remedy=LOOP_REMEDY)
     if failure is None:
         return NetworkResponse(experiment, recording, repeat, outcome.final)
     selection = experiment.selection

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -76,6 +76,8 @@ class Experiment:
     unknown_inputs: Array | None = None  # and its unknown inputs
     plant: Plant | None = None  # a continuous source, which is integrated with the network
     faults: Faults | None = None
+    feedback: Callable[[int, Array], bool] | None = None  # fills in each sample of a closed loop
+    references: Mapping[str, Array] | None = None  # of a closed loop, by name
 
     @property
     def depth(self) -> int:

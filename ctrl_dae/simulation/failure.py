@@ -16,6 +16,9 @@ ABSURD = 1e3
 RUNAWAY = 1e15
 
 
+LOOP_REMEDY = "the loop is unstable, so check its margins with linear_estimator"
+
+
 class Failure(NamedTuple):
     """Why a run stopped early."""
 
@@ -44,6 +47,21 @@ def absurd_limit(net: ObserverNetwork, u: Array, *states: Array) -> float:
     if "std" in setting_of(net).reports:
         return np.inf
     return ABSURD * peak(*states, np.abs(net.model.B) * np.abs(u).max(axis=0, initial=0))
+
+
+def unstable_loop(time: Array, x: Array) -> Failure | None:
+    """Return a failure if a closed loop's states (T, n) still grow exponentially at its end.
+
+    That is so if the peak of some state has doubled in each of the last four eighths of the run,
+    and is a hundred times that of the first quarter. The response to a step or a ramp is neither.
+    """
+    if len(x) < 16:
+        return None
+    peaks = np.array([abs(part).max(axis=0) for part in np.array_split(x, 8)])
+    doubling = (peaks[4:] > 2 * peaks[3:-1]).all(axis=0)
+    if not (doubling & (peaks[-1] > 100 * peaks[:2].max(axis=0))).any():
+        return None
+    return Failure(len(x), time[-1], None, "is growing exponentially", LOOP_REMEDY)
 
 
 def warn_absurd(net: ObserverNetwork, time: float, node: int) -> None:

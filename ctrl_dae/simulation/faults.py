@@ -104,7 +104,7 @@ def make_faults(
             loss[_link("packet_loss", graph, link)] = _probability(f"packet_loss[{link!r}]", chance)
     else:
         loss = np.broadcast_to(_probability("packet_loss", packet_loss), size)
-    delay = _delays(graph, link_delays)
+    delay = checked_delays(graph, link_delays)
     if not (outages or loss.any() or delay.any()):
         return None
     _check_law(net, int(delay.max()))
@@ -129,7 +129,8 @@ def _check_law(net: ObserverNetwork, longest: int) -> None:
         )
 
 
-def _delays(graph: SensorGraph, given: Any) -> NDArray[np.uint32]:
+def checked_delays(graph: SensorGraph, given: Any) -> NDArray[np.uint32]:
+    """Return each link's delay in samples, from the argument `link_delays`."""
     links = graph.adjacency.nnz
     most = 2**31  # fits in the array's type, and is still more than any law allows
     delay = np.zeros(links + len(graph.nodes), dtype=np.uint32)

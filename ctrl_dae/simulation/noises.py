@@ -10,7 +10,7 @@ from .._checks import Array
 from .._matrices import covariance_root
 from ..description.augmented import walk_noise
 from ..description.model import SourceModel, signals_of
-from ..description.sensing import Channels
+from ..description.sensing import Channels, Sensing
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -46,7 +46,20 @@ def draw_walks(
     return np.cumsum(np.vstack([first, steps[:-1]]), axis=0), added
 
 
-def draw_errors(
+def draw_reading_errors(sensing: Sensing, length: int, dt: float, rng: Any) -> Array:
+    """Draw the sum of the noise, the bias and the slow error of every reading, (T, ·)."""
+    if sensing.shared:  # the state itself is read
+        return np.zeros((length, 0))
+    errors = np.zeros((length, sensing.width))
+    for sensor, columns in zip(sensing.kinds, sensing.columns, strict=True):
+        errors[:, columns] = draw(sensor.noise, (length, len(columns)), rng)
+        if sensor.bias.any() or sensor.wander.any():
+            # A stream of their own keeps the white noises the same with and without them.
+            errors[:, columns] += _lasting_errors(sensor, len(columns), length, dt, rng.spawn(1)[0])
+    return errors
+
+
+def _lasting_errors(
     sensor: Channels, nodes: int, length: int, dt: float, rng: np.random.Generator
 ) -> Array:
     """Draw the biases and slow errors of some nodes with one kind of sensor, (T, nodes, r).

@@ -17,7 +17,7 @@ from ..description.sensing import Sensing
 from ..description.source import LinearSource, source_state, stated_start
 from ..engine.kernels import dot, kernel
 from .gathering import Gathering, gathering
-from .noises import draw, draw_errors, draw_walks
+from .noises import draw, draw_walks
 from .signals import named_signals, signal
 from .truth import Truth, model_outputs, wrapped
 
@@ -42,6 +42,11 @@ class Plant:
         own = self.system.ninputs or 0
         return self.system.dynamics(t, x, drive[:own]) + (drive[own:] if own < len(drive) else 0)
 
+    def step(self, k: int, t: float, x: Array) -> Array:
+        """Return the state of a discrete source after sample k."""
+        new = self.dynamics(t, x.copy(), self.drive[k])
+        return new + self.noise(k, x) if self.noise else new
+
     def trajectory(self, time: Array) -> Array:
         """Return the states (T, n) of a discrete source, up to the last before any divergence."""
         x = np.zeros((len(time), len(self.initial)))
@@ -50,9 +55,7 @@ class Plant:
             _iterate(self.matrix, self.drive, x)
         else:
             for k, t in enumerate(time[:-1]):
-                x[k + 1] = self.dynamics(t, x[k].copy(), self.drive[k])
-                if self.noise:
-                    x[k + 1] += self.noise(k, x[k])
+                x[k + 1] = self.step(k, t, x[k])
                 if not np.abs(x[k + 1]).max() < CEILING:
                     break
         bad = np.flatnonzero(~(np.abs(x) < CEILING).all(axis=1))
@@ -126,13 +129,13 @@ def _disturbances(
     return values[:, :q], values[:, q:]
 
 
-def simulate_source(
-    source: MatchedSource, plant: Plant, model: SourceModel, time: Array, u: Array
+def source_truth(
+    source: MatchedSource, model: SourceModel, time: Array, x: Array, drive: Array
 ) -> Truth:
-    """Run a discrete source. Of the model's outputs, those that it has too are its own."""
+    """Return a source's signals at its states x. Of the model's outputs, it gives those it has."""
     system = source.system
-    x = plant.trajectory(time)
-    inputs = plant.drive[: len(x), : system.ninputs or 0]
+    inputs = drive[: len(x), : system.ninputs or 0]
+    u = inputs[:, source.known]
     w = inputs[:, source.unknown]
     y = model_outputs(model, time, x, u, w)
     if (own := source.outputs >= 0).any():
@@ -145,21 +148,17 @@ def simulate_source(
     return Truth(x, y, w)
 
 
-def read(sensing: Sensing, truth: Truth, dt: float, rng: Any) -> Array:
-    """Return all sensors' readings (T, ·), with their noises, biases and slow errors."""
-    x = truth.states
+def read(sensing: Sensing, truth: Truth, errors: Array) -> Array:
+    """Return all sensors' readings (T, ·), with these `errors`."""
     if sensing.shared:
-        return x
-    y = np.empty((len(x), sensing.width))
+        return truth.states
+    y = errors.copy()
     for sensor, columns in zip(sensing.kinds, sensing.columns, strict=True):
-        exact = x @ sensor.C.T
+        exact = truth.states @ sensor.C.T
         if sensor.by_name:
             named = sensor.output >= 0
             exact[:, named] = truth.outputs[:, sensor.output[named]]
-        readings = exact[:, None] + draw(sensor.noise, (len(x), len(columns)), rng)
-        if sensor.bias.any() or sensor.wander.any():
-            # A stream of their own keeps the white noises the same with and without them.
-            readings += draw_errors(sensor, len(columns), len(x), dt, rng.spawn(1)[0])
+        readings = exact[:, None] + errors[:, columns]
         readings[..., sensor.angle] = wrapped(readings[..., sensor.angle])
         y[:, columns] = readings
     return y

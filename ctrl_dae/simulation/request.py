@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import control as ct
 import numpy as np
@@ -16,17 +17,18 @@ from ..description.model import nonlinear_of
 from ..network import ObserverNetwork, setting_of, start_values
 from .experiment import Experiment, select
 from .faults import LinkDelays, PacketLoss, make_faults
+from .feedback import Feedback, wire_controllers
 from .integrators.step_control import IntegratorOptions
-from .noises import generator
-from .plant import make_plant, read, simulate_source
+from .noises import draw_reading_errors, generator
+from .plant import make_plant, read, source_truth
 from .readings import check_measurements, warn_unmeasured
-from .signals import known_inputs, time_grid
-from .truth import stated_truth
+from .signals import held_signal, known_inputs, time_grid
+from .truth import Truth, stated_truth
 
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `network_response`, with the same names and defaults, not yet checked."""
+    """The arguments of `network_response` or `loop_response`, not yet checked."""
 
     net: ObserverNetwork
     timepts: ArrayLike
@@ -52,6 +54,8 @@ class Request:
     atol: float = 1e-8
     max_steps: int | None = None
     progress: bool | None = None
+    controllers: Mapping[Hashable, Any] | None = None
+    references: ArrayLike | Mapping[str, ArrayLike] | None = None
 
     def integrator_options(self) -> IntegratorOptions:
         """Check the settings for continuous time, and return them."""
@@ -66,7 +70,12 @@ def make_experiment(request: Request) -> Experiment:
         raise ValueError("give exactly one of source= (to simulate) and measurements= (to replay)")
     time = time_grid(request.timepts, net.model.dt)
     may_lack = net.law.passes_inputs and request.source is None
-    u = known_inputs(request.inputs, net.model.input_labels, len(time), missing=may_lack)
+    given: Any = request.inputs
+    if request.controllers is not None and isinstance(given, Mapping):
+        given = {**dict.fromkeys(net.model.input_labels, 0.0), **given}
+    elif request.controllers is not None:
+        given = held_signal("inputs", given, net.model.ninputs, len(time))
+    u = known_inputs(given, net.model.input_labels, len(time), missing=may_lack)
     if (np.abs(u) > CEILING).any():
         raise ValueError(f"inputs exceed {CEILING:g}; rescale them")
     # Seeding from the system's entropy is slow, so without a seed it waits until it is needed.
@@ -108,10 +117,11 @@ def _with_source(
     """Add the simulated source: its readings in discrete time, and itself in continuous time."""
     if request.truth is not None:
         raise ValueError("truth goes with measurements=; a source= is its own truth")
-    model = request.net.model
+    net = request.net
+    model = net.model
     source = match_source(request.source, model)
     process_rng = sensor_rng = None
-    if model.process_noise is not None or model.unknown_inputs or request.net.sensors:
+    if model.process_noise is not None or model.unknown_inputs or net.sensors:
         # Each noise has its own stream, so that one seed gives one source under any law and loss.
         process_rng, sensor_rng = generator(rng).spawn(2)
     plant = make_plant(
@@ -124,10 +134,26 @@ def _with_source(
         process_rng,
     )
     if not model.dt:
+        if request.controllers is not None:
+            raise ValueError("a loop runs in discrete time; build net on model.sample(dt)")
         return replace(experiment, plant=plant)
-    truth = simulate_source(source, plant, model, experiment.time, experiment.u)
-    y = read(experiment.sensing, truth, model.dt, sensor_rng)
-    return replace(experiment, y=y).with_truth(truth)
+    time = experiment.time
+    sensing = experiment.sensing
+    if request.controllers is None:
+        truth = source_truth(source, model, time, plant.trajectory(time), plant.drive)
+        errors = draw_reading_errors(sensing, len(truth.states), model.dt, sensor_rng)
+        return replace(experiment, y=read(sensing, truth, errors)).with_truth(truth)
+
+    controllers, references = wire_controllers(
+        net, request.controllers, request.references, len(time)
+    )
+    errors = draw_reading_errors(sensing, len(time), model.dt, sensor_rng)
+    y = np.zeros((len(time), sensing.width))
+    x, outputs = (np.zeros((len(time), width)) for width in (model.nstates, model.noutputs))
+    truth = Truth(x, outputs, plant.drive[:, source.unknown])
+    table = np.reshape([*references.values()], (-1, len(time))).T
+    loop = Feedback(net, time, source, plant, controllers, table, errors, experiment.u, y, truth)
+    return replace(experiment, y=y, feedback=loop, references=references).with_truth(truth)
 
 
 def _with_measurements(experiment: Experiment, request: Request) -> Experiment:

@@ -64,6 +64,14 @@ def signal(
     return shaped(name, array, (rows, length), meaning="a row a channel and a column a time")
 
 
+def held_signal(name: str, value: ArrayLike | None, rows: int, length: int) -> Array:
+    """Return a `signal`, which may also be given as a constant vector."""
+    array = real_array(name, 0.0 if value is None else value)
+    return signal(
+        name, np.tile(array[:, None], length) if array.shape == (rows,) else array, rows, length
+    )
+
+
 def named_signals(
     name: str,
     given: Mapping[Any, Any],

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,7 +24,7 @@ from .._progress import progress_bar
 from ..description.model import equations_of, linearised, plants_of
 from ..description.source import create_source_iosystem
 from ..network import ObserverNetwork, setting_of
-from ..simulation import NetworkResponse, Request, make_experiment, network_response
+from ..simulation import NetworkResponse, Request, loop_response, make_experiment, network_response
 from ..simulation.failure import ABSURD
 from ..simulation.faults import LinkDelays, PacketLoss
 from .sensor_fault import SensorFault, check_kinds
@@ -53,11 +53,14 @@ class MonteCarloResult:
     coverage : ndarray, shape (runs, m), or None
         Under a law with error bars, the share of the second half's errors within the 95% intervals.
     diverged : ndarray of bool, shape (runs,)
-        The runs with an infinite error, or one over a million times the size of their signals.
+        The runs with an infinite error, or one over a million times the size of their signals,
+        and those in which a closed loop is growing exponentially at its end.
     absurd : ndarray of bool, shape (runs,)
         Those, and the runs in which an estimate was ever so large that `network_response` warns.
     unstable : ndarray of bool, shape (runs,)
-        The runs whose source is linear and grows exponentially.
+        The runs whose source is linear and grows exponentially, if no loop is closed around it.
+    state_peaks, input_peaks : ndarray, shape (runs, n) and (runs, p)
+        The largest magnitude of each of the plant's states, and of each input or command.
     """
 
     seeds: NDArray[np.int64]
@@ -67,6 +70,8 @@ class MonteCarloResult:
     diverged: NDArray[np.bool_]
     absurd: NDArray[np.bool_]
     unstable: NDArray[np.bool_]
+    state_peaks: Array
+    input_peaks: Array
     _trial: Trial
 
     @property
@@ -92,7 +97,8 @@ class MonteCarloResult:
         """Return the keywords of `network_response` for the run of `seed`, by default the worst.
 
         A linear ``source`` among them has the attributes ``A`` and ``B``. With a `sensor_fault`,
-        ``measurements`` and ``truth`` take its place.
+        ``measurements`` and ``truth`` take its place. With `controllers`, they are keywords of
+        `loop_response`.
         """
         return self._trial.arguments(self.worst_seed if seed is None else seed)
 
@@ -106,7 +112,9 @@ class MonteCarloResult:
 
     def replay(self, seed: int | None = None) -> NetworkResponse:
         """Repeat the run of `seed`, by default the worst. One that overflowed raises again."""
-        return network_response(self.net, self._trial.time, self._trial.inputs, **self.case(seed))
+        case = self.case(seed)
+        respond: Any = loop_response if "controllers" in case else network_response
+        return respond(self.net, timepts=self._trial.time, inputs=self._trial.inputs, **case)
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the statistics; the arguments are those of `monte_carlo_plot`."""
@@ -131,6 +139,12 @@ class MonteCarloResult:
                 f"the 95% intervals held {self.coverage.mean():.1%} of the errors, and "
                 f"{self.coverage.mean(axis=0).min():.1%} at the worst node"
             )
+        if "controllers" in self._trial.keywords and not self.diverged.all():
+            for name, sizes in (("state", self.state_peaks), ("command", self.input_peaks)):
+                reach = " ".join(f"{x:.3g}" for x in sizes[~self.diverged].max(axis=0))
+                lines.append(
+                    f"in the loops that did not diverge, the peak of each {name} is {reach}"
+                )
         peaks = " ".join(f"{x:.3g}" for x in self.peaks.max(axis=(0, 1)))
         lines.append(f"the peak error in each state, over whole runs, is {peaks}")
         if self.net.model.nstates > 1 and self.net.model.uncertainty is not None:
@@ -161,6 +175,8 @@ def monte_carlo(
     inputs: ArrayLike | None = None,
     *,
     runs: int = 100,
+    controllers: Mapping[Hashable, Any] | None = None,
+    references: ArrayLike | Mapping[str, ArrayLike] | None = None,
     sampler: Sampler | None = None,
     disturbance_bound: ArrayLike = 0.0,
     initial_bound: ArrayLike | None = None,
@@ -185,6 +201,8 @@ def monte_carlo(
     net, timepts, inputs, packet_loss, link_outages, node_outages, link_delays, progress
         As for `network_response`.
     runs : int
+    controllers, references : optional
+        Close a loop in each run, as `loop_response` does. `inputs` is then its feedforward.
     sampler : callable, optional
         Draws the sources instead, as it must if the model's bounds are infinite. It is given a
         `numpy.random.Generator`, and returns ``(A, B)`` in the model's timebase, or any source
@@ -222,9 +240,17 @@ def monte_carlo(
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
     nominal = create_source_iosystem(model.A, equations_of(model).B, model.dt)
-    faults: dict[str, Any] = {"packet_loss": packet_loss, "link_delays": link_delays}
-    faults |= {"link_outages": tuple(link_outages), "node_outages": tuple(node_outages)}
-    run = make_experiment(Request(net, timepts, inputs, source=nominal, **faults))
+    keywords: dict[str, Any] = {"packet_loss": packet_loss, "link_delays": link_delays}
+    keywords |= {"link_outages": tuple(link_outages), "node_outages": tuple(node_outages)}
+    if controllers is not None:
+        if sensor_fault is not None:
+            raise ValueError(
+                "sensor_fault spoils a log after the run, so it cannot go with controllers"
+            )
+        keywords |= {"controllers": controllers, "references": references}
+    elif references is not None:
+        raise ValueError("references needs controllers, as a dict {node: controller}")
+    run = make_experiment(Request(net, timepts, inputs, source=nominal, **keywords))
     # The equations are built here, once, so that every worker has the same.
     setting_of(net).equations  # noqa: B018
     disturbance = _bound("disturbance_bound", disturbance_bound)
@@ -232,7 +258,7 @@ def monte_carlo(
     if isinstance(initial, np.ndarray) and initial.shape != (model.nstates,):
         raise ValueError(f"initial_bound must be a number, or {model.nstates}, one for each state")
     kinds = check_kinds(sensor_fault, net)
-    trial = Trial(net, run.time, run.u.T, disturbance, initial, faults, sampler, kinds)
+    trial = Trial(net, run.time, run.u.T, disturbance, initial, keywords, sampler, kinds)
     seeds = np.random.default_rng(count("seed", seed, 0)).integers(2**32, size=count("runs", runs))
     trial.arguments(seeds[0])  # so that a bad sampler fails here, and not in a worker
     parts = []
@@ -240,10 +266,10 @@ def monte_carlo(
         for scores in _execute(trial, np.array_split(seeds, min(runs, MAX_TASKS)), executor):
             parts.append(scores)
             report(sum(len(part.errors) for part in parts))
-    errors, peaks, covered, *marks = map(np.concatenate, zip(*parts, strict=True))
-    diverged, absurd, unstable = marks
-    coverage = covered if "std" in setting_of(net).reports else None
-    return MonteCarloResult(seeds, errors, peaks, coverage, diverged, absurd, unstable, trial)
+    scored = Scores(*map(np.concatenate, zip(*parts, strict=True)))._asdict()
+    if "std" not in setting_of(net).reports:
+        scored["coverage"] = None
+    return MonteCarloResult(seeds, scored.pop("errors"), **scored, _trial=trial)
 
 
 def _bound(name: str, value: Any) -> float | Array:

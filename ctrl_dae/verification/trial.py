@@ -47,6 +47,8 @@ class Scores(NamedTuple):
     diverged: Any  # whether the run failed, or an error dwarfed its signals
     absurd: Any  # whether it diverged, or an estimate was ever large enough for a warning
     unstable: Any  # whether the source itself grows exponentially
+    state_peaks: Array  # (n,), the largest magnitude of each state
+    input_peaks: Array  # (p,), and of each input
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,12 @@ class Trial:
     inputs: Array
     disturbance_bound: float | Array
     initial_bound: float | Array | None
-    faults: dict[str, Any]
+    keywords: dict[str, Any]  # of the links, and of a closed loop
     sampler: Sampler | None
     sensor_faults: tuple[str, ...]
 
     def arguments(self, seed: int) -> dict[str, Any]:
-        """Draw the keywords of `network_response`."""
+        """Draw the keywords of `network_response`, or of `loop_response`."""
         return self._with_fault(seed, self._healthy(seed))
 
     def fault(self, seed: int) -> SensorFault | None:
@@ -85,7 +87,7 @@ class Trial:
             "source": source,
             "disturbance": dict(zip(further, d, strict=True)) if model.unknown_inputs else d,
             "initial_source": _draw_start(rng, model, self.initial_bound),
-            **self.faults,
+            **self.keywords,
             "seed": int(rng.integers(2**63)),
         }
 
@@ -105,7 +107,7 @@ class Trial:
         return {
             "measurements": fault.spoil(y, np.random.default_rng([seed, 2])),
             "truth": truth,
-            **self.faults,
+            **self.keywords,
             "seed": case["seed"],
         }
 
@@ -136,6 +138,7 @@ class Trial:
         net = self.net
         model = self.net.model
         rate = _growth_rate(case["source"].A, model.dt) if hasattr(case["source"], "A") else 0.0
+        rate *= "controllers" not in case  # a closed loop must not grow with its plant
         request = Request(net, self.time, self.inputs, **self._with_fault(seed, case))
         run = make_experiment(request)
         options = request.integrator_options()
@@ -146,7 +149,16 @@ class Trial:
             )
         except SimulationError:
             endless = np.full((m, model.nstates), math.inf)
-            return Scores(endless, endless, np.zeros(m), True, True, rate > 0)
+            return Scores(
+                endless,
+                endless,
+                np.zeros(m),
+                True,
+                True,
+                rate > 0,
+                endless[0],
+                np.full(model.ninputs, math.inf),
+            )
         late = np.s_[..., len(self.time) // 2 :]
         x = response.source_state
         error = abs(response.tracking_error[late])
@@ -160,11 +172,12 @@ class Trial:
         d = np.array(list(d.values())) if model.unknown_inputs else d
         sizes = (x * math.exp(-rate * duration), case["initial_source"], d)
         noise = math.sqrt(max(sensor.noise.max() for sensor in run.sensing.kinds))
-        size = max(peak(*sizes, setting_of(net).nominal[:, model.nstates :] @ self.inputs), noise)
+        size = max(peak(*sizes, setting_of(net).nominal[:, model.nstates :] @ run.u.T), noise)
         diverged = np.hypot.reduce(errors, axis=1).max() > DIVERGENCE_RATIO * size > 0
         absurd = peak(response.estimates) > absurd_limit(net, run.u, x, run.y)
         peaks = abs(response.tracking_error).max(axis=-1)
-        return Scores(errors, peaks, covered, diverged, absurd or diverged, rate > 0)
+        reach = (abs(signals).max(axis=1) for signals in (x, response.inputs))
+        return Scores(errors, peaks, covered, diverged, absurd or diverged, rate > 0, *reach)
 
 
 def _draw_plant(rng: np.random.Generator, model: SourceModel) -> Any:

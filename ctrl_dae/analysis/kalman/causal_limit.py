@@ -15,6 +15,7 @@ root of the process noise, and W holds a sensor's whitened rows.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +25,10 @@ from scipy.sparse import csgraph
 
 from ..._checks import Array, instance, require_memory
 from ..._matrices import covariance_root
+from ...description.graph import SensorGraph
 from ...description.model import require_linear
 from ...network import ObserverNetwork
+from ...simulation.faults import LinkDelays, checked_delays
 from ..numerics.failure import quietly
 from . import riccati
 from .modes import Modes
@@ -40,7 +43,7 @@ EXACT_READING_STD = 1e-8
 BATCH_ENTRIES = 2**22
 
 
-def causal_limit(net: ObserverNetwork) -> Array:
+def causal_limit(net: ObserverNetwork, *, link_delays: LinkDelays = 0) -> Array:
     """Return the least RMS error that any estimator could have at each node, shape (m, n).
 
     It is the steady error of the Kalman predictor that knows the nominal model to be exact, and
@@ -58,6 +61,8 @@ def causal_limit(net: ObserverNetwork) -> Array:
     net : ObserverNetwork
         In discrete time, with the model's ``process_noise``. Without ``sensors``, the nodes that
         hear the source read its whole state exactly.
+    link_delays : int or dict
+        As for `network_response`. Each sample of delay counts as a further link.
 
     Examples
     --------
@@ -79,19 +84,19 @@ def causal_limit(net: ObserverNetwork) -> Array:
             "or process_noise=0 if the source has none"
         )
     with quietly():
-        errors = _least_errors(net)[:, : net.model.nstates]
+        errors = _least_errors(net, link_delays)[:, : net.model.nstates]
     return np.where(np.isnan(errors), np.inf, errors)  # overflow: a growing mode, many hops out
 
 
-def _least_errors(net: ObserverNetwork) -> Array:
+def _least_errors(net: ObserverNetwork, link_delays: LinkDelays) -> Array:
     """Return each node's least RMS error in each state, (m, n)."""
     extended, modes, groups = Detectability.of(net)
     kind = extended.kind
     N = covariance_root(extended.Q)
     n = len(N)
     measuring = np.flatnonzero(kind >= 0)
-    W = _whitened_sensors(extended.sensors, modes, N)
-    ages = _ages(net.graph.adjacency, measuring)
+    W = whitened_sensors(extended.sensors, modes, N)
+    ages = ages_of(net.graph, measuring, link_delays)
     if detecting := [group for group in groups if not group.undetectable.size]:
         # These all keep the whole state, so they can be computed together.
         merged = detecting[0]._replace(nodes=np.concatenate([group.nodes for group in detecting]))
@@ -110,44 +115,51 @@ def _least_errors(net: ObserverNetwork) -> Array:
     return errors
 
 
-def _whitened_sensors(sensors: list[Reading], modes: Modes, N: Array) -> Array:
+def whitened_sensors(sensors: Sequence[Reading], modes: Modes, N: Array) -> Array:
     """Return the whitened rows of each sensor, padded with zeros to one shape."""
     n = len(N)
-    A = modes.A / max(1, abs(modes.values).max())  # without its log_growth
-    drift = N  # the root of what the process noise adds to the state in n samples
-    for _ in range(n - 1):
-        drift = riccati.sum_root(A @ drift, N)
+    drift = noise_drift(modes, N)
     W = np.zeros((len(sensors), min(n, max(len(sensor.C) for sensor in sensors)), n))
-    for rows, sensor in zip(W, sensors, strict=True):
-        rows[: len(sensor.C)] = _whitened(sensor.C, sensor.noise, drift)
+    for rows, (C, R) in zip(W, sensors, strict=True):
+        rows[: len(C)] = riccati.information_root(np.linalg.solve(noise_root(C, R, drift), C))
     return W
 
 
-def _whitened(C: Array, R: Array, drift: Array) -> Array:
-    """Return at most n rows W with ``Wᵀ W = Cᵀ R⁻¹ C``, after raising a singular R a little."""
+def noise_drift(modes: Modes, N: Array) -> Array:
+    """Return the root of what the process noise adds to the state in n samples, without growth."""
+    A = modes.A / max(1, abs(modes.values).max())
+    drift = N
+    for _ in range(len(N) - 1):
+        drift = riccati.sum_root(A @ drift, N)
+    return drift
+
+
+def noise_root(C: Array, R: Array, drift: Array) -> Array:
+    """Return an invertible S with ``S Sᵀ = R``, after raising a singular R a little."""
     S = covariance_root(R)
-    if not S.any(axis=0).all():  # some combination of the channels is exact
-        std = np.sqrt(np.diag(R))
-        output_drift = riccati.deviations(C @ drift)
-        scale = np.where(output_drift > 0, output_drift, np.where(std > 0, std, 1.0))
-        scale = np.where(std > 0, np.minimum(std, scale), scale)
-        S = riccati.sum_root(S, np.diag(EXACT_READING_STD * scale))
-    return riccati.information_root(np.linalg.solve(S, C))
+    if S.any(axis=0).all():
+        return S
+    std = np.sqrt(np.diag(R))  # some combination of the channels is exact
+    output_drift = riccati.deviations(C @ drift)
+    scale = np.where(output_drift > 0, output_drift, np.where(std > 0, std, 1.0))
+    scale = np.where(std > 0, np.minimum(std, scale), scale)
+    return riccati.sum_root(S, np.diag(EXACT_READING_STD * scale))
 
 
-def _ages(adjacency: sparse.csr_array, measuring: NDArray[Any]) -> NDArray[np.int32]:
-    """Count the links from each sensor to each node, (m, sensors); −1 where there is no path."""
-    m = adjacency.shape[0]
-    links = sparse.csr_matrix(adjacency.T)
+def ages_of(graph: SensorGraph, measuring: NDArray[Any], link_delays: Any) -> NDArray[np.int32]:
+    """Return the age of each sensor at each node, (m, sensors); −1 where there is no path."""
+    m = len(graph.nodes)
+    heard = graph.adjacency
+    samples = 1.0 + checked_delays(graph, link_delays)[: heard.nnz]
+    links = sparse.csr_matrix((samples, heard.indices, heard.indptr), heard.shape).T.tocsr()
     remedy = "ask for a part of the network, or for one with fewer sensors"
     require_memory("the distances from every sensor to every node", 4 * m * len(measuring), remedy)
     ages = np.empty((m, len(measuring)), np.int32)
     batch = BATCH_ENTRIES // m + 1
     for start in range(0, len(measuring), batch):
         some = slice(start, start + batch)
-        distances = csgraph.dijkstra(links, indices=measuring[some], unweighted=True)
-        ages[:, some] = np.minimum(distances, m).T
-    ages[ages == m] = -1
+        distances = csgraph.dijkstra(links, indices=measuring[some])
+        ages[:, some] = np.where(distances < 2**31, distances, -1).T
     return ages
 
 
@@ -185,7 +197,7 @@ def _predictor_roots(A: Array, N: Array, W: Array, kind: NDArray[Any], ages: NDA
         first = reached[nodes] < 0
         if first.any():
             distinct, place = np.unique(which[first], return_inverse=True)
-            S[nodes[first]] = _steady_roots(steps.take(distinct))[place]
+            S[nodes[first]] = steady_roots(steps.take(distinct))[place]
         started = nodes[~first]
         S[started] = _advanced(S[started], steps, which[~first], reached[started] - age[~first])
         reached[nodes] = age
@@ -232,7 +244,7 @@ def _distinct(rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     return rows[first], place
 
 
-def _steady_roots(steps: RiccatiMap) -> Array:
+def steady_roots(steps: RiccatiMap) -> Array:
     """Return the roots at which a stack of predictors settles from a large P.
 
     The doubling algorithm starts from P = 0. Its result is kept if, to within rounding, it is a

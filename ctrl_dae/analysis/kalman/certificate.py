@@ -209,6 +209,13 @@ def _refutation_reason(
     )
 
 
+def unseen_in_words(plant: ExtendedPlant, modes: Modes, C: Array) -> str:
+    """Complete "no sensor …" for the rows C, or return nothing if they see every lasting mode."""
+    V = modes.undetectable(C)
+    values = modes.check_undetectable(C, V) if V.size else None
+    return "" if values is None else _modes_in_words(plant, {"modes": V, "eigenvalues": values})
+
+
 def _modes_in_words(plant: ExtendedPlant, witness: Witness) -> str:
     """Say which modes are unseen whatever the biases, and which states a bias hides."""
     V = witness["modes"]

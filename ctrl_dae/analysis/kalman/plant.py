@@ -6,6 +6,7 @@ out, since they cancel in the errors.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,8 +32,10 @@ class ExtendedPlant(NamedTuple):
     Q: Array
     names: list[str]
     is_bias: NDArray[np.bool_]
-    sensors: list[Reading]  # one of each kind
-    kind: NDArray[Any]  # (m,), each node's place in `sensors`, or −1 if it has none
+    sensors: Sequence[Reading] = ()  # one of each kind
+    kind: NDArray[Any] = np.zeros(
+        0, int
+    )  # (m,), each node's place in `sensors`, or −1 if it has none
 
     @classmethod
     def of(cls, net: ObserverNetwork) -> ExtendedPlant:

@@ -94,15 +94,19 @@ class NonlinearPlant:
 
     @cached_property
     def tangent(self) -> LinearPlant:
-        """The linearisation of the functions at the `start`, in their own timebase."""
+        """The linearisation at the `start`."""
+        return self.tangent_at(self.start)
+
+    def tangent_at(self, point: Array) -> LinearPlant:
+        """Return the linearisation of the functions at a point, in their own timebase."""
         signals = self.signals
         n = len(signals.labels.states)
         free = n + len(signals.unknown)
         columns = np.arange(n + len(signals.labels.inputs))
         columns[n + signals.unknown] = np.arange(n, free)
         columns[n + signals.known] = free + len(self.radii) + np.arange(len(signals.known))
-        AB = jacobian_at(self.update, self.start, n)[:, columns]
-        CD = jacobian_at(self.outputs, self.start, len(signals.labels.outputs))[:, columns]
+        AB = jacobian_at(self.update, point, n)[:, columns]
+        CD = jacobian_at(self.outputs, point, len(signals.labels.outputs))[:, columns]
         dt = 0 if self.is_sampled else self.dt
         plants = PlantSet(AB, dt, (), np.zeros((0, *AB.shape)), (0.0, 0.0), np.zeros_like(AB))
         return LinearPlant(plants, CD[:, :n].copy(), CD[:, n:].copy())

@@ -311,13 +311,15 @@ def outputs_state(model: SourceModel) -> bool:
     return model._equations.outputs_state
 
 
-def linearised(model: SourceModel) -> SourceModel:
-    """Return a linear model as it is, and else its exact linearisation at the initial state."""
+def linearised(model: SourceModel, point: Array | None = None) -> SourceModel:
+    """Return a linear model as it is, and else its linearisation at a point, or at its start."""
     if (plant := nonlinear_of(model)) is None:
         return model
     if model._continuous is not None:
-        return sampled_model(linearised(model._continuous), model.dt, model.process_noise)
-    return assemble_model(plant.tangent, model._signals, model.process_noise)
+        stated = model.process_noise if plant.intensity is None else None  # else it is gathered
+        return sampled_model(linearised(model._continuous, point), model.dt, stated)
+    tangent = plant.tangent if point is None else plant.tangent_at(point)
+    return assemble_model(tangent, model._signals, model.process_noise)
 
 
 def signals_of(model: SourceModel) -> Signals:

@@ -27,7 +27,7 @@ from .threads import MIB, call_with_stack, start_thread
 PATIENCE = 4.0
 #: Calls are extrapolated only after this many seconds, which is several ticks of a coarse clock.
 LEAST_TIMED = 0.05
-#: A call returns to Python, where Ctrl-C is seen and progress is shown, after about so many seconds.
+#: A call returns to Python, which sees Ctrl-C and shows progress, after about so many seconds.
 SLICE = 0.05
 #: The stack for the compiler, which recurses through every level of calls. Empirical, and ample.
 COMPILER_STACK = 8 * MIB

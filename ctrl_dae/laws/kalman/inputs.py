@@ -108,7 +108,7 @@ def _next_block(pair: Array, first: float) -> None:
 
 @kernel
 def recall_inputs(size: Size, unheard: Array, own: Private, sample: int, out: Inputs) -> None:
-    """Find the inputs at one of the last samples. One that has never come has the size `unheard`."""
+    """Find the inputs at a recent sample. One that has never come has the size `unheard`."""
     ring = Ring(own.inputs_logged, own.inputs)
     out.sample[0] = sample
     for j in range(size.p):

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
+from ..._checks import CEILING, Array
 from ...description.model import nonlinear_of
 from ...engine.batch import Batch
 from ...engine.delivery import PrivateRows
@@ -40,6 +40,8 @@ class Limits(NamedTuple):
     @classmethod
     def of(cls, experiment: Experiment) -> Limits:
         """Return the limits that suit the signals of `experiment`."""
+        if experiment.references is not None:  # the signals of a loop are not known beforehand
+            return cls(CEILING, CEILING)
         states = [experiment.y, experiment.start["estimates"]]
         if experiment.truth is not None and experiment.truth is not experiment.y:
             states.append(experiment.truth)
@@ -165,6 +167,7 @@ def integrate(
     experiment: Experiment, record: RecordBuffer, report: Callable[[int], object], warn: bool
 ) -> Outcome:
     """Fill `record`, and `report` how many samples are done."""
+    feedback = experiment.feedback  # it writes to u and y, which the tape shares
     batch = experiment.batch()
     tape = make_tape(batch, experiment.start, experiment.u, experiment.y, experiment.depth)
     threads = min(batch.size // PER_THREAD, batch.count // NODES_PER_THREAD)
@@ -173,7 +176,9 @@ def integrate(
         limits = Limits.of(experiment)
         stepper = Stepper(batch, experiment.faults, tape, record, limits, pool, threads)
         stepper.keeps_final = not experiment.net.law.is_observer  # which needs only `parameters`
-        for conditioned, start, stop in stepper.spans(1 if pool else np.inf):
+        for conditioned, start, stop in stepper.spans(1 if pool or feedback else np.inf):
+            if feedback and not feedback(start, stepper.messages(start)):
+                return make_outcome(replace(experiment, y=experiment.y[:start]), None, None)
             stepper.advance(conditioned, start, stop)
             if warn and stepper.absurd:
                 sample, node = stepper.absurd

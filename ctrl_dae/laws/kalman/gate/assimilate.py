@@ -39,8 +39,8 @@ def assimilate(local: Local, sample: Sample, complete: bool, state: Array) -> No
     """Correct the `Filter` in `state` with the readings, and fill in the rest of the `sample`.
 
     The sample is `complete` if no more of its readings are awaited. Otherwise it will be filtered
-    again, so the guards can wait unless a reading is far. If a jump is accepted, `sample.added` tells
-    how the belief was widened at the jump's first sample.
+    again, so the guards can wait unless a reading is far. If a jump is accepted, `sample.added`
+    tells how the belief was widened at the jump's first sample.
     """
     size = local.size
     belief = view(Belief, state, size)
