@@ -371,3 +371,75 @@ def test_the_gate_does_no_harm_on_measured_runs(data, load, share, biases):
     nets = (benchmark.ring(run, 1, gate=gate) for gate in (5, None))
     ours, plain = (run.error(benchmark.estimates(net, run)[0]) for net in nets)
     assert ours < 1.1 * plain
+
+
+@pytest.mark.slow
+def test_a_block_under_dry_friction_is_simulated_and_followed_through_its_stop():
+    block = ct.nlsys(lambda t, x, u, params: [x[1], -2 * np.sign(x[1])], states=2, inputs=0)
+    known = {"process_noise": [0, 1e-4], "initial_state": [0, 1], "initial_std": 0.1}
+    model = dae.SourceModel(block, **known).sample(0.1)
+    net = dae.ObserverNetwork(dae.path_graph(2), model, sensors=dae.Sensor([1, 0], 1e-4))
+    dae.SensorNode(net, 1).compile()
+    run = dae.network_response(net, 0.1 * np.arange(20), source=block, seed=0)
+    assert_allclose(run.source_state[0, 6:], 0.25, atol=0.01)
+    assert abs(run.tracking_error[:, 0, 8:]).max() < 0.03
+
+
+def test_a_range_and_a_bearing_are_used_from_a_start_on_their_sensor():
+    def radar(t, x, u, params):
+        return [np.hypot(x[0] - 3, x[1] - 4), np.arctan2(x[1] - 4, x[0] - 3)]
+
+    plant = ct.nlsys(lambda t, x, u, params: x, radar, states=2, inputs=0, outputs=["r", "b"], dt=1)
+    known = {"initial_state": [3, 4], "initial_std": 50, "angles": ["b"], "process_noise": 1e-3}
+    sensor = dae.Sensor(["r", "b"], [0.09, 1e-4])
+    net = dae.ObserverNetwork(dae.path_graph(1), dae.SourceModel(plant, **known), sensors=sensor)
+    y = np.tile(np.c_[radar(0, [-20, 10], 0, 0)], 40)
+    assert_allclose(
+        dae.network_response(net, range(40), measurements=y).estimates[0, :, -1],
+        [-20, 10],
+        atol=0.5,
+    )
+
+
+def test_a_state_that_is_normalised_converges_from_a_wide_prior():
+    def read(t, q, u, params):
+        return [q[0] ** 2 - q[1] ** 2, 2 * q[0] * q[1]]
+
+    plant = ct.nlsys(
+        lambda t, q, u, p: q / np.linalg.norm(q), read, states=2, inputs=0, outputs=["c", "s"], dt=1
+    )
+    model = dae.SourceModel(plant, process_noise=1e-6, initial_state=[1, 0], initial_std=2)
+    net = dae.ObserverNetwork(dae.path_graph(1), model, sensors=dae.Sensor(["c", "s"], 1e-3))
+    run = dae.network_response(net, range(80), measurements=np.tile([[0.0], [1.0]], 80))
+    assert_allclose(run.outputs[0, :, -1], [0, 1], atol=0.05)
+
+
+def test_a_plant_may_move_although_all_its_signals_are_zero():
+    plant = ct.nlsys(lambda t, x, u, params: x + np.array([0, 1]), states=2, inputs=0, dt=1)
+    model = dae.SourceModel(plant, process_noise=1e-6, initial_std=0.1)
+    net = dae.ObserverNetwork(dae.path_graph(1), model, sensors=dae.Sensor([1, 0], 1))
+    assert dae.network_response(net, range(4), measurements=np.zeros(4)).estimates[0, 1, -1] == 3
+
+
+def test_times_that_nodes_cannot_share_are_refused_under_dt_true():
+    plant = ct.nlsys(lambda t, x, u, params: x / 2 + np.sin(t), states=1, inputs=0, dt=True)
+    model = dae.SourceModel(plant, process_noise=1, initial_std=1)
+    net = dae.ObserverNetwork(dae.path_graph(1), model, sensors=dae.Sensor(1, 1))
+    with pytest.raises(ValueError, match=r"dt=True.* 0\.1 apart"):
+        dae.network_response(net, [0, 0.1], source=plant)
+
+
+def test_a_source_without_a_timebase_is_continuous_and_a_saturating_output_is_no_state():
+    plant = ct.nlsys(
+        lambda t, x, u, p: -x,
+        lambda t, x, u, p: np.clip(x, -9, 9),
+        states=1,
+        inputs=0,
+        outputs=1,
+        dt=None,
+    )
+    net = dae.ObserverNetwork(dae.path_graph(1), dae.SourceModel(-1, a_bound=0.1).sample(0.5))
+    system = dae.create_network_iosystem(net, plant)
+    t = 0.5 * np.arange(5)
+    y = ct.input_output_response(system, t, 0, system.initial_state([20.0])).y[0]
+    assert_allclose(y, np.minimum(20 * np.exp(-t), 9), rtol=1e-6)

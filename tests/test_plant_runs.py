@@ -10,8 +10,7 @@ import ctrl_dae as dae
 from ctrl_dae.description.augmented import append_states
 from ctrl_dae.description.sensing import Sensing
 from ctrl_dae.simulation import Request, make_experiment
-from ctrl_dae.simulation.plant import read
-from ctrl_dae.simulation.truth import Truth
+from ctrl_dae.simulation.noises import draw_reading_errors
 
 A = np.array([[0, 1.0], [-2, -0.5]])
 B = np.array([[0, 0], [3, 1.0]])
@@ -104,11 +103,11 @@ def test_drawn_unknown_inputs_follow_the_model_with_appended_states():
 def test_biases_and_slow_errors_are_drawn_as_declared_and_leave_the_other_draws_alone():
     graph = dae.star_graph(2000)
     model = network().model
-    at_rest = Truth(np.zeros((60, 2)), np.zeros((60, 2)), np.zeros((60, 1)))
 
     def errors(**declared):
         sensors = dict.fromkeys(graph.nodes, dae.Sensor(["tilt", "jolt"], 0.01, **declared))
-        return read(Sensing.of(graph, sensors, model), at_rest, 0.1, np.random.default_rng(0))
+        sensing = Sensing.of(graph, sensors, model)
+        return draw_reading_errors(sensing, 60, 0.1, np.random.default_rng(0))
 
     added = errors(bias=[0.3, 0], wander=[(0, 0), (0.5, 2.0)]) - errors()
     bias = added[:, ::2]

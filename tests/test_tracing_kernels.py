@@ -78,8 +78,8 @@ def test_the_omitted_variance_of_a_quadratic_is_exact():
 def test_a_range_and_a_bearing_are_finite_on_their_anchor_and_smooth_at_pi():
     f = prepared(lambda t, x, u, p: [np.hypot(*x), np.arctan2(x[1], x[0])], 2)
     _, jacobian, omitted = expanded(f, [0, 0, 0], 3 * np.eye(2), 2)
-    assert not jacobian.any()
-    assert 4 < omitted[0] < 20  # about the belief's own variance
+    np.testing.assert_allclose(jacobian, [[1, 1], [0, 0]])
+    assert 1 < omitted[0] < 20  # about the belief's own variance
     assert 0.5 < omitted[1] < np.pi**2
     for y in (1e-9, -1e-9):
         omitted = expanded(f, [-100, y, 0], np.diag([0.0, 1.0]), 2)[2]

@@ -6,6 +6,7 @@ names of its own and the source has them too, and otherwise by position.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -24,6 +25,10 @@ from .source import LinearSource, create_source_iosystem, state_space
 
 #: Integration errors of a sampled nonlinear source are then far below any sensor's noise.
 TOLERANCES: dict[str, Any] = {"rtol": 1e-9, "atol": 1e-12}
+#: A sample that takes so many calls is sliding along a switch, as under dry friction, where no step
+#: is accurate. It is then integrated in so many equal steps.
+MOST_CALLS = 5000
+SLIDING_STEPS = 500
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ def nominal_source(model: SourceModel) -> ct.NonlinearIOSystem:
 
 
 def shows_state(source: ct.NonlinearIOSystem) -> bool:
-    """Say whether a system's output is its state. A nonlinear one is tried at one point."""
+    """Say whether a system's output is its state. A nonlinear one is tried at all scales."""
     n = source.nstates
     if source.noutputs != n:
         return False
@@ -75,8 +80,14 @@ def shows_state(source: ct.NonlinearIOSystem) -> bool:
         return np.array_equal(source.C, np.eye(n)) and not source.D.any()
     if source.outfcn is None:
         return True
-    probe = np.linspace(0.3, 0.7, n)
-    return np.allclose(source.output(0, probe, np.ones(source.ninputs or 0)), probe)
+    signals = n + (source.ninputs or 0) + 1
+    probes = np.random.default_rng(0).normal(size=(25, signals)) * np.logspace(-12, 12, 25)[:, None]
+    try:
+        with np.errstate(all="ignore"):
+            outputs = [source.output(abs(z[-1]), z[:n].copy(), z[n:-1]) for z in probes]
+    except Exception:  # the state itself has a value everywhere
+        return False
+    return np.allclose(outputs, probes[:, :n], rtol=1e-12, atol=0)
 
 
 def check_source(source: Any, model: SourceModel) -> None:
@@ -133,9 +144,9 @@ def _output_places(source: ct.NonlinearIOSystem, model: SourceModel) -> NDArray[
 
 
 def _in_timebase(source: ct.NonlinearIOSystem, model: SourceModel) -> ct.NonlinearIOSystem:
-    """Sample a continuous source for a sampled model. For any other, its dt may be forgotten."""
+    """Sample a source for a sampled model, if it has dt=0 or None. Else None takes the model's."""
     dt = model.dt
-    if source.dt == 0 and continuous_of(model) is not None:
+    if not source.dt and continuous_of(model) is not None:
         return _sampled(source, dt)
     if source.dt == dt:  # the general test below would be a twentieth of a small run
         return source
@@ -173,13 +184,21 @@ def _held_step(
     """Integrate over one sample. Infinity stands for a failure, which ends the run as diverged."""
 
     def slope(time: float, state: Array) -> Array:
+        if next(calls) == MOST_CALLS:
+            raise StopIteration
         rate = source.dynamics(time, state, u, params)
         if not np.isfinite(rate).all():
             raise FloatingPointError
         return rate
 
+    calls = itertools.count()
     try:
-        solution = solve_ivp(slope, (t, t + dt), x, method="LSODA", **TOLERANCES)
+        try:
+            solution = solve_ivp(slope, (t, t + dt), x, method="LSODA", **TOLERANCES)
+        except StopIteration:
+            solution = solve_ivp(
+                slope, (t, t + dt), x, "RK23", max_step=dt / SLIDING_STEPS, atol=np.inf
+            )
     except FloatingPointError:
         return np.full(len(x), np.inf)
     return solution.y[:, -1] if solution.success else np.full(len(x), np.inf)

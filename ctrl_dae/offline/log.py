@@ -65,7 +65,7 @@ def check_log(net: ObserverNetwork, timepts: Any, inputs: Any, measurements: Any
     quantisation = np.array([_resolution(column) ** 2 / 12 for column in experiment.y.T])
     time = experiment.time
     plant = nonlinear_of(net.model)
-    first_sample = plant.sample_at(time[0]) if plant else 0
+    first_sample = plant.sample_at(time) if plant else 0
     return CheckedLog(
         time, first_sample, experiment.u, experiment.y, experiment.sensing, quantisation
     )

@@ -91,7 +91,7 @@ def make_experiment(request: Request) -> Experiment:
     sensing = setting_of(net).sensing
     start = start_values(net, request.initial_estimates, request.initial_parameters, "initial_")
     if nonlinear := nonlinear_of(net.model):
-        start["sample"] += nonlinear.sample_at(time[0])
+        start["sample"] += nonlinear.sample_at(time)
     experiment = Experiment(
         net,
         time,

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Array, frozen, listing, real_array, shaped
-from ...engine.tracing import STIFFEST, Trace, Untraced, jacobian_at, trace_system
+from ...engine.tracing import MEMORY, STIFFEST, Trace, Untraced, jacobian_at, trace_system
 from .linear import LinearPlant, timebase
 from .plants import PlantSet
 from .signals import Labels, Signals
@@ -28,6 +28,11 @@ from .signals import Labels, Signals
 LINEARISE = (
     "to ask about an operating point, build the model on control.linearize(plant, x0, u0, "
     "copy_names=True), with uncertainty={}"
+)
+TRACE_REMEDY = "the manual's page on nonlinear plants lists the forms and the sizes that are traced"
+MEMORY_REMEDY = (
+    "and the estimates are wrong if its results depend on earlier calls or on chance, since all "
+    "nodes call it at many points; make what it remembers a state, and declare noise in the model"
 )
 
 
@@ -146,10 +151,16 @@ class NonlinearPlant:
             intensity[:n, :n] = self.intensity
         return intensity
 
-    def sample_at(self, t: float) -> int:
-        """Return the number that nodes give to a first sample at the time `t`."""
+    def sample_at(self, time: Array) -> int:
+        """Return the number that nodes give to the first sample of a run at these times."""
         if not self.uses_time:
             return 0
+        t = time[0]
+        if self.dt is True and len(time) > 1 and not np.isclose(time[1] - t, 1):
+            raise ValueError(
+                "the plant depends on t and has dt=True, so nodes take t as their sample's number, "
+                f"but timepts are {time[1] - t:g} apart; give the plant that dt"
+            )
         sample = round(t / self.dt)
         if sample < 0 or abs(t / self.dt - sample) > 1e-3:  # more than any rounding of timepts
             raise ValueError(
@@ -221,10 +232,11 @@ def read_nonlinear(
     plant = NonlinearPlant(update, outputs, coefficients, signals, dt)
     _try_untraced(plant, signals.labels)
     if plant.untraced:
+        remembers = any(MEMORY in reason for reason in plant.untraced) or not _repeats(plant)
         warnings.warn(
             f"the plant cannot be traced ({'; '.join(dict.fromkeys(plant.untraced))}), so it runs "
-            "uncompiled, thousands of times more slowly, and its nodes cannot be saved; write "
-            "that line with the arithmetic and the functions of NumPy or math",
+            "uncompiled, thousands of times more slowly, and its nodes cannot be saved; "
+            + (MEMORY_REMEDY if remembers else TRACE_REMEDY),
             stacklevel=3,
         )
     return plant
@@ -264,6 +276,19 @@ def _radii(uncertainty: Any, params: Mapping[str, Any]) -> dict[str, Array]:
             raise ValueError(f"uncertainty[{name!r}] is a radius, so it cannot be negative")
         radii[name] = np.broadcast_to(radius, shape)
     return radii
+
+
+@np.errstate(all="ignore")
+def _repeats(plant: NonlinearPlant) -> bool:
+    """Say whether each function gives the same result at the start, whatever came before."""
+    for function in (plant.update, plant.outputs):
+        try:
+            first, _, again = (function(plant.start + shift) for shift in (0, 1e-3, 0))
+        except Exception:  # the second point is outside its domain
+            continue
+        if not np.allclose(first, again, rtol=1e-6, atol=0, equal_nan=True):
+            return False
+    return True
 
 
 def _try_untraced(plant: NonlinearPlant, labels: Labels) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from ..._checks import count, positive
 from ...engine.tracing import Trace, Untraced, values_at
 from .linear import LinearPlant, output_matrices, timebase
-from .nonlinear import NonlinearPlant, require_start
+from .nonlinear import TRACE_REMEDY, NonlinearPlant, require_start
 from .signals import Labels, Signals, stated_signals
 from .source_model import (
     SourceModel,
@@ -40,7 +40,7 @@ def model_to_json(model: SourceModel, labels: bool = True) -> dict[str, Any]:
     if plant and plant.untraced and labels:
         raise ValueError(
             f"the node cannot be saved, since a file holds no code and its plant has no trace "
-            f"({plant.untraced[0]}); write that line with the functions of NumPy or math"
+            f"({plant.untraced[0]}); {TRACE_REMEDY}"
         )
     equations = _nonlinear_to_json(plant) if plant else _linear_to_json(equations_of(model))
     return equations | shared | _signals_to_json(signals_of(model), labels)

@@ -11,7 +11,7 @@ import sys
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from enum import Enum
+from enum import Enum, EnumType
 from functools import partial
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -19,8 +19,10 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .library import OBJECTS, numbers, standing_in
+from .functions import OBJECTS, Interpolator, standing_in
+from .library import NumberList, numbers
 from .recorder import Number, Recorder
+from .tables import INTERPOLATORS
 
 #: Packages whose functions are called as they are.
 LIBRARIES = {"numpy", "scipy", "pandas", "numba", "matplotlib", *sys.stdlib_module_names}
@@ -90,14 +92,19 @@ class Isolation:
             return view
         if isinstance(value, np.ndarray):
             return numbers(value.copy())
-        if isinstance(value, Number | Enum):
+        if isinstance(value, Number | Enum | EnumType):
             return value
+        if isinstance(value, (*INTERPOLATORS,)):
+            return Interpolator(value)
+        if isinstance(value, type) and issubclass(value, (*INTERPOLATORS,)):
+            return standing_in(value)
         if kind is dict:
             twin = self._note(value, {})
+            self._recorder.keys |= {key for key in value if type(key) is int}
             twin.update({key: self(item) for key, item in value.items()})
             return self._watch(twin)
         if kind is list:
-            twin = self._note(value, [])
+            twin = self._note(value, NumberList())
             twin.extend(map(self, value))
             return self._watch(twin)
         if kind is tuple or (isinstance(value, tuple) and hasattr(value, "_fields")):

@@ -1,10 +1,9 @@
-"""NumPy, math and the built-ins, for recorded numbers.
+"""Arrays of recorded numbers, and NumPy's universal functions for them.
 
 An array that may hold recorded numbers is an array of objects. NumPy can already index, stack and
-multiply those; this file has the functions that would need their values.
+multiply those; this file and `functions` have what would need their values.
 """
 
-import builtins
 import math
 from collections.abc import Callable
 from functools import partial, reduce
@@ -12,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from . import tables
 from .recorder import Number, apply, select
 
 
@@ -21,8 +21,42 @@ class NumberArray(np.ndarray):
     def __array_ufunc__(self, *arguments: Any, **keywords: Any) -> Any:
         return dispatch(*arguments, **keywords)
 
+    def __getitem__(self, key: Any) -> Any:
+        keys = key if type(key) is tuple else (key,)
+        if isinstance(keys[0], Number):
+            # A recorded row of a table of constants would unroll it, so two indices become one.
+            if len(keys) == self.ndim == 2 and isinstance(keys[1], Number):
+                row, column = map(tables.entry, map(np.arange, self.shape), keys)
+                return tables.entry(self.ravel(), row * self.shape[1] + column)
+            return numbers(tables.entry(self[(slice(None), *keys[1:])], keys[0]))
+        if len(keys) == self.ndim == 2 and isinstance(keys[1], Number):
+            return self.T[keys[::-1]]
+        return super().__getitem__(key)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if isinstance(key, NumberArray) and key.shape == self.shape and np.size(value) == 1:
+            key, value = ..., chosen(key, value, self)  # as in x[x < 0] = 0
+        super().__setitem__(key, value)
+
     def astype(self, dtype: Any, *arguments: Any, **keywords: Any) -> Any:
-        return self.copy() if _is_double(dtype) else np.asarray(self).astype(dtype)
+        if varies(self) and np.dtype(dtype).kind == "i":
+            return np.trunc(self)
+        return self.copy() if is_double(dtype) else np.asarray(self).astype(dtype)
+
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        return dot_product(self, other)
+
+
+class NumberList(list[Any]):
+    """A list that a recorded number can index, however long it is."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, Number) and all(isinstance(each, int | float | Number) for each in self):
+            return tables.entry(self, key)
+        return super().__getitem__(key)
+
+
+SEQUENCES = (list, tuple, NumberList)
 
 
 def numbers(value: Any) -> Any:
@@ -36,24 +70,24 @@ def numbers(value: Any) -> Any:
     return value
 
 
-def _varies(value: Any) -> bool:
+def varies(value: Any) -> bool:
     if isinstance(value, np.ndarray):
-        return value.dtype == object and any(map(_varies, value.flat))
-    return any(map(_varies, value)) if type(value) in (list, tuple) else isinstance(value, Number)
+        return value.dtype == object and any(map(varies, value.flat))
+    return any(map(varies, value)) if type(value) in SEQUENCES else isinstance(value, Number)
 
 
-def _plain(value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(map(_plain, value))
+def plain(value: Any) -> Any:
+    if type(value) in SEQUENCES:
+        return (tuple if type(value) is tuple else list)(map(plain, value))
     return np.array(value, float) if isinstance(value, NumberArray) else value
 
 
-def _is_double(dtype: Any) -> bool:
+def is_double(dtype: Any) -> bool:
     return np.dtype(dtype) == float
 
 
-def _mod(a: Any, b: Any) -> Any:
-    return a - b * np.floor(a / b)
+def _floor_divide(a: Any, b: Any) -> Any:
+    return np.rint((a - a % b) / b)  # as Python does it, which is not floor(a / b)
 
 
 def _power(a: Any, b: Any) -> Any:
@@ -62,15 +96,16 @@ def _power(a: Any, b: Any) -> Any:
     return apply("power", a, b)
 
 
-def _round(a: Any) -> Any:
-    nearest = np.floor(a + 0.5)
-    return nearest - (nearest - a == 0.5) * _mod(nearest, 2.0)  # a tie goes to the even number
+def _rint(a: Any) -> Any:
+    whole = np.floor(a)
+    return whole + (a - whole > 0.5) + (a - whole == 0.5) * (whole % 2)  # a tie goes to the even
 
 
 _DIRECT = "add subtract multiply divide maximum copysign less equal floor sqrt sin cos tanh exp log"
 #: NumPy's universal functions, by name, for single numbers.
 UFUNCS: dict[str, Callable[..., Any]] = {
     **{name: partial(apply, name) for name in [*_DIRECT.split(), "arctan2"]},
+    **{name: partial(apply, name) for name in ("remainder", "expm1", "log1p")},
     **dict.fromkeys(["absolute", "fabs"], lambda a: apply("copysign", a, 1.0)),
     **dict.fromkeys(["power", "float_power"], _power),
     **dict.fromkeys(["positive", "conjugate"], lambda a: a),
@@ -94,10 +129,11 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "heaviside": lambda a, b: select(a == 0, b, a > 0),
     "ceil": lambda a: -np.floor(-a),
     "trunc": lambda a: np.copysign(np.floor(abs(a)), a),
-    "rint": _round,
-    "remainder": _mod,
-    "fmod": lambda a, b: a - b * np.trunc(a / b),
-    "floor_divide": lambda a, b: np.floor(a / b),
+    "rint": _rint,
+    "fmod": lambda a, b: np.copysign(abs(a) % abs(b), a),
+    "floor_divide": _floor_divide,
+    "fmax": lambda a, b: select(b != b, a, select(a >= b, a, b)),
+    "fmin": lambda a, b: select(b != b, a, select(a <= b, a, b)),
     "hypot": lambda a, b: np.sqrt(a * a + b * b),
     "cbrt": lambda a: np.copysign(abs(a) ** (1 / 3), a),
     "tan": lambda a: np.sin(a) / np.cos(a),
@@ -106,8 +142,6 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "arccos": lambda a: np.arctan2(np.sqrt((1 - a) * (1 + a)), a),
     "sinh": lambda a: np.tanh(a) * np.cosh(a),
     "cosh": lambda a: (np.exp(a) + np.exp(-a)) / 2,
-    "log1p": lambda a: np.log(1 + a),
-    "expm1": lambda a: np.exp(a) - 1,
     "log10": lambda a: np.log(a) / math.log(10),
     "log2": lambda a: np.log(a) / math.log(2),
     "expit": lambda a: 1 / (1 + np.exp(-a)),
@@ -116,150 +150,45 @@ UFUNCS: dict[str, Callable[..., Any]] = {
 
 def dispatch(ufunc: Any, how: str, *inputs: Any, out: Any = None, **keywords: Any) -> Any:
     """Apply a universal function, or one of its methods such as `reduce`."""
-    if not _varies(inputs):
-        result = getattr(ufunc, how)(*_plain(inputs), **keywords)
+    out = out[0] if type(out) is tuple else out
+    where = keywords.pop("where", True) if how == "__call__" and out is not None else True
+    if not varies(inputs):
+        result = getattr(ufunc, how)(*plain(inputs), **keywords)
+    elif ufunc is np.matmul:
+        result = _matmul(*(np.asarray(each, object) for each in inputs))
     else:
-        if ufunc is not np.matmul:
-            if ufunc.__name__ not in UFUNCS:
-                recorded = (k for each in inputs for k in np.asarray(each, object).flat)
-                next(filter(_varies, recorded)).recorder.refuse(f"it calls {ufunc.__name__}")
-            ufunc = np.frompyfunc(UFUNCS[ufunc.__name__], ufunc.nin, 1, identity=ufunc.identity)
+        if ufunc.__name__ not in UFUNCS:
+            recorded = (k for each in inputs for k in np.asarray(each, object).flat)
+            next(filter(varies, recorded)).recorder.refuse(f"it calls {ufunc.__name__}")
+        ufunc = np.frompyfunc(UFUNCS[ufunc.__name__], ufunc.nin, 1, identity=ufunc.identity)
         keywords.pop("dtype", None)
         result = getattr(ufunc, how)(*(np.asarray(each, object) for each in inputs), **keywords)
     if out is None:
         return numbers(result)
-    out[0][...] = result
-    return out[0]
+    out[...] = result if where is True else chosen(where, result, out)
+    return out
 
 
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
-    result = fp[0] if left is None else left
-    for k in range(len(xp) - 1):
-        slope = apply("divide", fp[k + 1] - fp[k], xp[k + 1] - xp[k])
-        result = _where(np.less(x, xp[k]), result, fp[k] + slope * np.subtract(x, xp[k]))
-    result = _where(np.equal(x, xp[-1]), fp[-1], result)
-    return _where(np.greater(x, xp[-1]), fp[-1] if right is None else right, result)
+def _matmul(a: Any, b: Any) -> Any:
+    if not (a.ndim in (1, 2) and b.ndim in (1, 2) and a.shape[-1] == len(b)):
+        return np.matmul(a, b)
+    result = np.empty(a.shape[:-1] + b.shape[1:], object)
+    for place in np.ndindex(result.shape):
+        result[place] = tables.product(a[place[: a.ndim - 1]], b.T[place[a.ndim - 1 :]])
+    return result[()]
 
 
-def _where(*arrays: Any) -> Any:
-    return numbers(np.frompyfunc(select, 3, 1)(*(np.asarray(each, object) for each in arrays)))
+def dot_product(a: Any, b: Any) -> Any:
+    a, b = np.asarray(a, object), np.asarray(b, object)
+    return numbers(_matmul(a, b) if {a.ndim, b.ndim} <= {1, 2} else np.dot(a, b))
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    for limit, ufunc in zip(
-        (a_min, min, a_max, max), [np.maximum] * 2 + [np.minimum] * 2, strict=True
-    ):
-        a = a if limit is None else dispatch(ufunc, "__call__", a, limit)
-    return a
+def entrywise(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Apply a function of single numbers to each entry of `arrays`."""
+    return numbers(
+        np.frompyfunc(function, len(arrays), 1)(*(np.asarray(a, object) for a in arrays))
+    )
 
 
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    x = numbers(np.asarray(x, object))
-    if ord in (None, "fro") or (ord == 2 and (x.ndim == 1 or isinstance(axis, int))):
-        return np.sqrt(np.sum(x * x, axis=axis, keepdims=keepdims))
-    if x.ndim > 1 and not isinstance(axis, int):
-        return np.linalg.norm(x, ord, axis, keepdims)  # which refuses
-    if ord == math.inf:
-        return np.max(abs(x), axis=axis, keepdims=keepdims)
-    return np.sum(abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
-
-
-def _solve(a: Any, b: Any) -> Any:
-    """Gauss-Jordan elimination, with partial pivoting."""
-    rows = numbers(np.column_stack([np.asarray(a, object), np.asarray(b, object)]))
-    n = len(rows)
-    for k in range(n):
-        for r in range(k + 1, n):
-            swap = abs(rows[r, k]) > abs(rows[k, k])
-            rows[[k, r]] = _where(swap, rows[[r, k]], rows[[k, r]])
-        rows[k] = rows[k] / rows[k, k]
-        for r in {*range(n)} - {k}:
-            rows[r] = rows[r] - rows[r, k] * rows[k]
-    return rows[:, n:].reshape(np.shape(b))
-
-
-def _extreme(beats: Any, first: Any, *others: Any) -> Any:
-    values = (first, *others) if others else first
-    return reduce(lambda best, value: select(beats(value, best), value, best), values)
-
-
-_SPELLING = {
-    "pow": "power",
-    "atan2": "arctan2",
-    "atan": "arctan",
-    "asin": "arcsin",
-    "acos": "arccos",
-}
-#: What stands in for a function when an argument is recorded.
-FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    **{
-        function: getattr(np, _SPELLING.get(name, name))
-        for name, function in vars(math).items()
-        if _SPELLING.get(name, name) in UFUNCS and name != "remainder"  # that rounds otherwise
-    },
-    math.hypot: lambda *sides: _norm(sides),
-    math.dist: lambda p, q: _norm([a - b for a, b in zip(p, q, strict=True)]),
-    builtins.max: partial(_extreme, np.greater),
-    builtins.min: partial(_extreme, np.less),
-    builtins.round: _round,
-    np.round: np.rint,
-    np.isscalar: lambda value: isinstance(value, Number),
-    np.where: _where,
-    np.clip: _clip,
-    np.interp: _interp,
-    np.linalg.norm: _norm,
-    np.linalg.solve: _solve,
-    np.linalg.inv: lambda a: _solve(a, np.eye(len(a))),
-}
-
-
-def standing_in(function: Any) -> Callable[..., Any]:
-    """Wrap a library's `function`, so that it takes recorded numbers and gives a `NumberArray`."""
-
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        writes = "out" in keywords or function in (np.fill_diagonal, np.copyto, np.put)
-        if writes or _varies([arguments, *keywords.values()]):
-            return recorded(*arguments, **keywords)
-        constants = {name: _plain(value) for name, value in keywords.items()}
-        return numbers(function(*_plain(arguments), **constants))
-
-    def recorded(*arguments: Any, **keywords: Any) -> Any:
-        if isinstance(function, np.ufunc):
-            return dispatch(function, "__call__", *arguments, **keywords)
-        if function in (np.array, np.asarray) and len(arguments) == 2:
-            return recorded(arguments[0], dtype=arguments[1], **keywords)
-        if "dtype" in keywords and _is_double(keywords["dtype"]):
-            keywords["dtype"] = object
-        return numbers(FUNCTIONS.get(function, function)(*arguments, **keywords))
-
-    if isinstance(function, np.ufunc):
-        vars(call).update({how: partial(dispatch, function, how) for how in ("reduce", "outer")})
-    return call
-
-
-class _Conversion(type):
-    """The class of a stand-in for `float`, which lets a recorded number through."""
-
-    def __call__(cls, value: Any = 0.0) -> Any:
-        return np.asarray(value, object).item() if _varies(value) else float(value)
-
-    def __instancecheck__(cls, value: Any) -> bool:
-        return isinstance(value, float)
-
-
-def _type(value: Any) -> type:
-    if _varies(value):
-        float(next(filter(_varies, np.asarray(value, object).flat)))  # which refuses
-    return type(value)
-
-
-_FLOAT = _Conversion("float", (), {"dtype": np.dtype(float)})
-#: What stands in for an object, whatever the arguments.
-OBJECTS: dict[int, Any] = {
-    id(float): _FLOAT,
-    id(np.float64): _FLOAT,
-    id(type): _type,
-    id(isinstance): lambda value, kind: isinstance(
-        np.float64(0) if isinstance(value, Number) else value, kind
-    ),
-}
+def chosen(*arrays: Any) -> Any:
+    return entrywise(select, *arrays)

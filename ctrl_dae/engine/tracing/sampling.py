@@ -21,11 +21,14 @@ from ..linalg import add_scaled, copy, fill
 from .curvature import factor
 from .interpreter import ALL, linearise
 
-#: The error that a step aims at, and the most that a sample may gather, in deviations.
+#: The error that a step aims at, in deviations.
 STEP_ERROR = 1e-7
-SAMPLE_ERROR = 1e-2
-#: A step of this share of the sample is taken whatever its error, as at a switch in friction.
+#: A step of this share of the sample is taken unless it errs by a whole deviation, as at a switch.
 SHORTEST_STEP = 2.0**-14
+#: After so many such steps, the state is sliding along a switch, as under dry friction. No step can
+#: be accurate there, so the rest of the sample aims at the second error.
+SWITCHES = 256
+SLIDING_ERROR = 1e-2
 #: The most time constants in a sample. Steps of that share are stable up to 3.3 times as many.
 STIFFEST = 20_000
 #: A state's deviation counts as at least this share of it, which keeps STEP_ERROR above rounding.
@@ -62,8 +65,9 @@ def integrate(
     fill(0.0, z)
     for i in range(n):
         z[n + i * width + i] = 1.0
-    gathered = like(z)  # the sum of the steps' errors
-    fill(0.0, gathered)
+    largest = like(z)  # of the steps' errors
+    fill(0.0, largest)
+    switches = 0
     done = 0.0
     step = 1.0
     while done < 1:
@@ -78,17 +82,19 @@ def integrate(
         for r in range(7):
             add_scaled(step * dt * WEIGHTS[7, r], rates[r], error)
         worst = _measure(point, deviations, n, width, trial, error)
-        if worst <= STEP_ERROR or step <= SHORTEST_STEP:
+        aim = STEP_ERROR if switches < SWITCHES else SLIDING_ERROR
+        if worst <= aim or step <= SHORTEST_STEP:
             if worst == math.inf:
                 return False
             for k in each(size):
-                gathered[k] += np.abs(error[k])
+                largest[k] = np.maximum(largest[k], np.abs(error[k]))
+            switches += worst > aim
             done = 1.0 if step == 1 - done else done + step
             copy(trial, z)
             copy(rates[6], rates[0])
         # The usual controller (Hairer, Nørsett and Wanner, 1993, section II.4)
-        step *= min(max(0.9 * math.pow(STEP_ERROR / (worst + 1e-300), 0.2), 0.2), 5.0)
-    if not _measure(point, deviations, n, width, z, gathered) < SAMPLE_ERROR:
+        step *= min(max(0.9 * math.pow(aim / (worst + 1e-300), 0.2), 0.2), 5.0)
+    if not _measure(point, deviations, n, width, z, largest) < 1:
         return False
     for i in range(n):
         state[i] = point[i] + z[i]

@@ -30,6 +30,7 @@ FIRST_POINTS = 32
 PER_BRANCH = 2
 #: The relative change in the point, or in a result, that the check puts down to rounding.
 CHECK_TOLERANCE = 1e-9
+MEMORY = "it keeps something from one call to the next"
 
 
 def trace_system(
@@ -99,6 +100,7 @@ class _Plant:
         shape = self.arguments, CANDIDATES
         points = rng.normal(size=shape) * 10 ** rng.uniform(-2, 3, CANDIDATES)
         points[:, 1::4] = abs(points[:, 1::4])
+        points[:, CANDIDATES // 2 :: 5] *= 10 ** rng.uniform(0, 6, shape)[:, CANDIDATES // 2 :: 5]
         marks = np.unique([number.constant or 0.0 for number in recorder.numbers])
         marks = marks[np.isfinite(marks)]  # the branches' thresholds are among them
         marks = np.r_[marks, (marks[1:] + marks[:-1]) / 2]
@@ -113,9 +115,10 @@ class _Plant:
         ]
         sides = trace.registers(points)[tests] != 0
         paths = [recorder.trace([path])(points)[0] != 0 for path in recorder.paths]
-        usable = np.isfinite(trace(points)).all(axis=0)
+        undefined = ~np.isfinite(trace(points))  # the original must have no value there either
+        usable = ~undefined.any(axis=0)
         chosen = {*range(FIRST_POINTS), *np.flatnonzero(usable)[:FIRST_POINTS]}
-        for reached in (*sides, *~sides, *paths):
+        for reached in (*sides, *~sides, *paths, *undefined):
             chosen.update(
                 np.flatnonzero(reached)[:1], np.flatnonzero(reached & usable)[:PER_BRANCH]
             )
@@ -170,7 +173,7 @@ def _call(recorder: Recorder, function: Any, size: int, t: Any, x: Any, u: Any, 
     if after != before:  # work space ends up the same every time, and a counter does not
         recorder.explore(run, size)
     if isolate.changed() or isolate.arrays() != after:
-        raise Untraceable("it keeps something from one call to the next")
+        raise Untraceable(MEMORY)
     return results
 
 

@@ -120,7 +120,7 @@ class KalmanLaw(Law):
         plant = nonlinear_of(setting.model)
         if plant:  # for the interpreter, the outputs' Jacobians, and the integrator's stages
             width = size.d + size.p + 2
-            scratch += 4 * plant.registers + width * (4 * setting.model.noutputs + 32 * size.free)
+            scratch += 4 * plant.registers + width * (8 * setting.model.noutputs + 40 * size.free)
         compilable = not (plant and plant.untraced)
         return Equations(
             kernels,

@@ -24,6 +24,9 @@ from .predict import PRECISION, Linearisation
 #: What linearising a sensor omits recurs in its next readings, so its variance counts this many
 #: times. Empirical: with less, some cold starts fail, and more slows their convergence.
 RECURRENCE = 4.0
+#: What linearising the update omits grows as P². So it adds at most this share of a state's
+#: variance, besides the square of its step. With more, a wide belief can outgrow its readings.
+WIDENING = 0.01
 
 
 class FirstOrder(NamedTuple):
@@ -68,9 +71,10 @@ class Nonlinear(NamedTuple):
         fill(0.0, out.omitted)
         for i in range(n):
             out.value[i] = f.values[i]
-            # The omitted variance grows as P², so without a cap a long gap would overflow P.
             step = f.values[i] - point[i]
-            out.omitted[i] = min(f.omitted[i], self.prior[i] + step * step)
+            out.omitted[i] = min(
+                f.omitted[i], min(spread[i] * WIDENING, self.prior[i]) + step * step
+            )
             out.omitted[i] += PRECISION * PRECISION * f.values[i] * f.values[i]
             for k in range(estimated):
                 out.slopes[self.place[k], i] = f.jacobian[i, k]

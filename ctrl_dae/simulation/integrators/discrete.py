@@ -45,6 +45,8 @@ class Limits(NamedTuple):
         states = [experiment.y, experiment.start["estimates"]]
         if experiment.truth is not None and experiment.truth is not experiment.y:
             states.append(experiment.truth)
+        if nonlinear_of(experiment.net.model):  # which may move although all its signals are zero
+            states.append(np.ones(1))
         runaway = runaway_limit(experiment.u, *states)
         absurd = absurd_limit(experiment.net, experiment.u, *states)
         return cls(min(absurd, runaway), runaway)
