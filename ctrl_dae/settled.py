@@ -144,6 +144,7 @@ def _channels(
             "it to know u at once; check the loop with loop_response",
             stacklevel=3,
         )
+    held = held & setting.sensing.is_value
     return np.flatnonzero(held), ages[held]
 
 

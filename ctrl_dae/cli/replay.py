@@ -46,8 +46,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--memory", type=float, metavar="SAMPLES", help="time constant of forgetting")
     add("--plot", type=Path, metavar="FILE", help="save a plot of the estimates")
     add("--csv", type=Path, metavar="FILE", help="save the estimates")
-    # Abbreviations that were unique in the first release
+    # Abbreviations that were unique in an earlier release
     add("--t", "--ti", "--tim", dest="time", help=argparse.SUPPRESS)
+    add(
+        "--n",
+        "--no",
+        "--no-",
+        dest="dayfirst",
+        action="store_false",
+        default=None,
+        help=argparse.SUPPRESS,
+    )
     add("--m", dest="memory", type=float, help=argparse.SUPPRESS)
 
 

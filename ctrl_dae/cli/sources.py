@@ -37,6 +37,7 @@ def add_sources(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="interpolate to a regular rate (default: the usual step)",
     )
+    add("--no-interpolate", action="store_true", help="resample each reading to its nearest sample")
     add("--missing", nargs="+", default=[], metavar="WORD", help="words or codes for no reading")
     add("--sheet", metavar="NAME", help="a workbook's sheet, or a .mat file's variable")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if the log is unclear")
@@ -73,6 +74,7 @@ def _flag(option: str) -> str:
 def load_log(arguments: argparse.Namespace) -> Log:
     """Read the log."""
     options = {name: getattr(arguments, name) for name in _LOG}
+    options["interpolate"] = not arguments.no_interpolate
     states, inputs = _columns(arguments.states), _columns(arguments.inputs)
     with _remedies_as_flags():
         return read_log(arguments.log, arguments.time, states, inputs, **options)

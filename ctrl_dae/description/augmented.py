@@ -14,7 +14,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Array
 from .graph import SensorGraph
-from .model import SourceModel, assemble_model, continuous_of, equations_of, linearised, signals_of
+from .model import (
+    SourceModel,
+    assemble_model,
+    continuous_of,
+    equations_of,
+    linearised,
+    signals_of,
+    state_noise,
+)
 from .model.linear import LinearPlant
 from .model.plants import PlantSet
 from .model.signals import Labels, Signals
@@ -74,27 +82,32 @@ def append_states(
     """Return the model whose states are [x; unknown inputs; slow errors], and whose input is u.
 
     `slow` has a row for each slow error, with its deviation and its correlation time, and `names`
-    labels them. A sampled model is extended in continuous time, and sampled again.
+    labels them. A sampled model is extended in continuous time, and sampled again. The noise of
+    its inputs becomes a part of the process noise.
 
     The result has an `initial_std` if `model` has one. It is infinite where nothing is stated, as
     for an unknown input that was not named in it. A finite spectral bound becomes a coefficient
     for each entry that it covers, since it does not cover the appended rows.
     """
     slow = np.reshape(np.asarray(slow, dtype=float), (-1, 2))
-    if not (model.unknown_inputs or len(slow)):
-        return model
     original = continuous_of(model) or model
+    if not (model.unknown_inputs or len(slow)):
+        if not model.input_noise:
+            return model
+        quiet = replace(signals_of(model), input_noise=None)
+        continuous = None if original is model else append_states(original)
+        return assemble_model(equations_of(model), quiet, state_noise(model), continuous)
     poles, variances = _appended_dynamics(signals_of(original).walk, slow, original.dt)
     plant = _longer_plant(equations_of(original), signals_of(original), poles)
     signals = _longer_signals(signals_of(model), slow[:, 0], names or indexed("wander", len(slow)))
     added = np.diag(np.r_[np.zeros(model.nstates), variances])
     continuous = None
     if original is not model:
-        intensity = added + _padded(original.process_noise, len(added))
+        intensity = added + _padded(state_noise(original), len(added))
         continuous = assemble_model(plant, signals, intensity)
         added = plant.gathered_noise(added, model.dt)
         plant = plant.sampled(model.dt)
-    Q = added + _padded(model.process_noise, len(added))
+    Q = added + _padded(state_noise(model), len(added))
     return assemble_model(plant, signals, Q, continuous)
 
 
@@ -161,6 +174,8 @@ def _longer_signals(signals: Signals, deviations: Array, names: Sequence[str]) -
         labels=Labels(states + appended, tuple(inputs[j] for j in signals.known), outputs),
         unknown=signals.unknown[:0],
         walk=signals.walk[:0],
+        input_noise=None,
+        limits=None,
         angles=np.insert(signals.angles, len(states), np.zeros(len(appended), dtype=bool)),
         start=None if start is None else np.r_[start, np.zeros(len(deviations))],
         start_std=None if std is None else np.r_[std, deviations],

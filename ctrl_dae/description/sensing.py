@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,8 @@ from .sensor import Sensor
 class Channels:
     """A sensor resolved against a model: it reads ``C x + D u + E w``, for unknown inputs w.
 
-    A channel that is `traced` reads a nonlinear output instead, and its rows are zero.
+    A channel that is `traced` reads a nonlinear output instead, and its rows are zero. If the
+    sensor reports its deviations, those are further channels, which read nothing and have no noise.
     """
 
     sensor: Sensor
@@ -44,6 +45,11 @@ class Channels:
         return isinstance(self.sensor.C, tuple)
 
     @property
+    def values(self) -> int:
+        """The number of channels that are values, and not their deviations."""
+        return len(self.sensor.C)
+
+    @property
     def rows(self) -> Array:
         """A row for each channel. Those of two channels are equal if they read the same."""
         return np.column_stack([self.C, self.D, self.E, self.traced * (1 + self.output)])
@@ -57,12 +63,23 @@ def resolve(sensors: Sequence[Sensor], model: SourceModel) -> tuple[Channels, ..
         key = sensor.C if isinstance(sensor.C, tuple) else (sensor.C.shape, sensor.C.tobytes())
         if key not in found:
             found[key] = _what_is_read(sensor, model)
-        kinds.append(
-            Channels(
-                sensor, noise=sensor.noise, bias=sensor.bias, wander=sensor.wander, **found[key]
-            )
-        )
+        errors = {name: getattr(sensor, name) for name in ("noise", "bias", "wander")}
+        kind = Channels(sensor, **errors, **found[key])
+        kinds.append(_with_deviations(kind) if sensor.reports_std else kind)
     return tuple(kinds)
+
+
+def _with_deviations(kind: Channels) -> Channels:
+    """Append a channel for the deviation of each value."""
+    blanks = dict.fromkeys(("C", "D", "E", "bias", "wander", "traced", "angle"), 0)
+    longer: dict[str, Any] = {}
+    for name, blank in (blanks | {"output": -1, "state": -1}).items():
+        part = getattr(kind, name)
+        longer[name] = frozen(np.concatenate([part, np.full_like(part, blank)]))
+    labels = (*kind.labels, *(f"std[{label}]" for label in kind.labels))
+    return replace(
+        kind, **longer, noise=frozen(np.pad(kind.noise, (0, kind.values))), labels=labels
+    )
 
 
 def _what_is_read(sensor: Sensor, model: SourceModel) -> dict[str, Any]:
@@ -199,6 +216,11 @@ class Sensing:
     def outputs(self) -> NDArray[Any]:
         """The model's output that each of all readings is, or −1."""
         return self._of_readings([sensor.output for sensor in self.kinds])
+
+    @cached_property
+    def is_value(self) -> NDArray[np.bool_]:
+        """Mark the readings that are values, and not their deviations."""
+        return self._of_readings([np.arange(len(kind.C)) < kind.values for kind in self.kinds]) > 0
 
     def _of_readings(self, numbers: list[NDArray[Any]]) -> NDArray[Any]:
         """Lay out a number for each channel of each kind as the readings lie."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, frozen, listing, real_array, shaped
+from .._checks import Array, frozen, listing, positive, real_array, shaped
 from .graph import SensorGraph
 from .model.uncertainty import noise_matrix
 
@@ -31,6 +31,10 @@ class Sensor:
     wander : (float, float) or array_like, shape (r, 2), optional
         The standard deviation and the correlation time of an error that changes slowly: one pair
         for all channels, or a pair for each. The time is in the unit of the model's `dt`.
+    reports_std : bool or float
+        Whether the sensor states its accuracy with each reading. Its readings are then its r
+        values, followed by their r standard deviations. `noise` serves for analysis and simulation,
+        and where a deviation is NaN or not positive. A number multiplies the stated deviations.
 
     Examples
     --------
@@ -44,6 +48,7 @@ class Sensor:
     noise: Array
     bias: Array
     wander: Array
+    reports_std: bool | float
 
     def __init__(
         self,
@@ -52,6 +57,7 @@ class Sensor:
         *,
         bias: ArrayLike | None = None,
         wander: ArrayLike | None = None,
+        reports_std: bool | float = False,
     ) -> None:
         channels = _names(C) or _rows(C)
         r = len(channels)
@@ -61,6 +67,7 @@ class Sensor:
             bias=frozen(np.zeros(r) if bias is None else _bias(bias, r)),
             wander=frozen(np.zeros((r, 2)) if wander is None else _wander(wander, r)),
         )
+        vars(self).update(reports_std=_reports_std(reports_std, self.noise))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in what a pickle of only `C` and `noise` lacks."""
@@ -73,10 +80,10 @@ class Sensor:
 
 
 def sensor_arguments(sensor: Sensor) -> dict[str, Any]:
-    """Return the arguments that build `sensor`, without a bias or a wander that it lacks."""
-    errors = {"bias": sensor.bias, "wander": sensor.wander}
+    """Return the arguments that build `sensor`, without the options that it does not use."""
+    options = {name: getattr(sensor, name) for name in ("bias", "wander", "reports_std")}
     arguments = {"C": sensor.C, "noise": sensor.noise}
-    return arguments | {name: size for name, size in errors.items() if size.any()}
+    return arguments | {name: value for name, value in options.items() if np.any(value)}
 
 
 def _names(given: Any) -> tuple[str, ...] | None:
@@ -126,6 +133,16 @@ def _wander(given: Any, r: int) -> Array:
         )
     wander[deviation == 0] = 0
     return wander
+
+
+def _reports_std(given: Any, noise: Array) -> bool | float:
+    factor = bool(given) if isinstance(given, bool | np.bool_) else positive("reports_std", given)
+    if factor and not np.array_equal(noise != 0, np.eye(len(noise))):
+        raise ValueError(
+            "reports_std needs a noise that is diagonal and above zero, for the samples without a "
+            "deviation; give noise as the typical variance of each channel"
+        )
+    return factor
 
 
 def check_sensors(sensors: Any, graph: SensorGraph, n: int) -> dict[Hashable, Sensor]:

@@ -232,6 +232,8 @@ def _beyond_plain_readings(setting: Setting) -> list[str]:
     present = {
         "the model's unknown_inputs": bool(setting.model.unknown_inputs),
         "the model's angles": bool(setting.model.angles),
+        "the model's state_limits": bool(setting.model.state_limits),
+        "a sensor's reports_std": any(kind.sensor.reports_std for kind in kinds),
         "an output with feedthrough (D)": any(kind.D.any() for kind in kinds),
         "a sensor's bias": any(kind.bias.any() for kind in kinds),
         "a sensor's wander": any(kind.wander.any() for kind in kinds),

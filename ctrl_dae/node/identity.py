@@ -68,6 +68,8 @@ def _sensor_digest(sensor: Channels) -> bytes:
     present = {name: part for name, part in parts.items() if part.any()}
     if sensor.traced.any():
         present["output"] = sensor.output
+    if sensor.sensor.reports_std:
+        present["reports_std"] = float(sensor.sensor.reports_std)
     return digest(present or None, sensor.C, sensor.noise)
 
 

@@ -154,7 +154,8 @@ class SensorNode:
 
     def consistency(self) -> pd.DataFrame:
         """Say whether its innovations so far fit the noises, as `NetworkResponse` does."""
-        table = consistency({self.label: self._report("innovations")})
+        values = self._setting.sensing.of_node(0).values if self.hears_source else 0
+        table = consistency({self.label: self._report("innovations")[:values]})
         return name_channels(table, lambda _: self._setting.sensing.of_node(0))
 
     def compile(self) -> None:
@@ -263,7 +264,10 @@ class SensorNode:
             return np.full(r, np.nan)
         y = np.atleast_1d(real_array("y", y, finite=False))
         y = shaped("y", y, (r,), (r, 1), meaning="a value for each channel").ravel()
-        return np.where(np.abs(y) < CEILING, y, np.nan)
+        usable = np.abs(y) < CEILING
+        if (sensor := self._setting.sensing.of_node(0)).sensor.reports_std:
+            usable[: sensor.values] &= ~(y[sensor.values :] >= CEILING)
+        return np.where(usable, y, np.nan)
 
     def _decode(self, message: Any) -> Array | None:
         """Return `message` as floats, if a node of this network could have sent it."""

@@ -5,7 +5,8 @@ smoothing   `smooth`, and its result
 rounds      fits the noises and judges the readings, in turn
 noises      the noises of a network by name, and the network or its filter with them scaled
 likelihood  the likelihood of a filter's innovations, with its gradient and its curvature
-search      its maximum, and the intervals about it
+score       those two, for all noises from one pass
+search      the maximum, and the intervals about it
 central     runs the filter over a log
 passes      the kernels for that, which call those of `KalmanLaw`
 log         the checked log, and the verdicts on its readings

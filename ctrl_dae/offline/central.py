@@ -10,11 +10,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._checks import Array
-from ..description.model import nonlinear_of
+from ..description.model import nonlinear_of, signals_of
 from ..engine.batch import CALL_STACK, SCRATCH
-from ..engine.kernels import Layout, Pace, length, program, standard, view
+from ..engine.kernels import Layout, Pace, length, padded, program, standard, view
 from ..laws.kalman.build import completed
 from ..laws.kalman.fusion import epoch_of
+from ..laws.kalman.innovations import Innovations
 from ..laws.kalman.inputs import earlier_effect
 from ..laws.kalman.layout import GUESS, INFORMED, Belief, Message
 from ..laws.kalman.local import ChannelTable, Local, Slots, fill_slots
@@ -25,6 +26,13 @@ from .passes import BACKWARD, FORWARD, JUDGE, Record, Stretch, run_pass
 
 #: The beliefs of one stretch hold at most so many numbers, 32 MB.
 STRETCH = 2**22
+#: The score of one stretch works on about so many numbers, 256 MB.
+SCORED = 2**25
+#: A start that is not stated has this many times the deviation of the default prior. That is ten
+#: times what the true noises would give, if the guesses are 10,000 times too small.
+DIFFUSE = 1e3
+#: The passes of the filter that a fit is likely to take. It decides when to compile.
+FIT_PASSES = 30
 FILTER_FAILED = (
     "the filter overflowed, or the model gave NaN; check the units of the measurements and the "
     "inputs, and that initial_state and initial_std keep the model within its domain"
@@ -74,6 +82,20 @@ class CentralFilter:
         model = model._replace(start=np.r_[states, model.start[len(states) :]])
         return replace(self, local=self.local._replace(model=model))
 
+    def diffuse(self, width: float = DIFFUSE, added: Array | float = 0.0) -> CentralFilter:
+        """Return the filter with a wider prior for the states that have no `initial_std`.
+
+        That is `width` times the default prior, once it has gained the variances `added`.
+        """
+        model = self.local.model
+        stated = signals_of(self.net.model).start_std
+        free = model.start_std[: self.local.size.free]
+        unstated = True if stated is None else np.isinf(stated)
+        std = np.where(unstated, width * np.sqrt(free**2 + added), free)
+        start_std = np.r_[std, model.start_std[len(free) :]]
+        model = model._replace(start_std=start_std, vague=np.maximum(model.vague, start_std**2))
+        return replace(self, local=self.local._replace(model=model))
+
     def trusting(self) -> Verdicts:
         """Return the verdicts without a gate, which only widen a default prior."""
         return replace(self, local=self.local._replace(gate=math.inf)).judged()
@@ -81,7 +103,7 @@ class CentralFilter:
     def judged(self) -> Verdicts:
         """Return the law's verdicts. Its R is at least what a channel's resolution gives."""
         size = self.local.size
-        present = ~np.isnan(self.log.y)
+        present = self.log.present
         total = len(present)
         verdicts = Verdicts(present.astype(float), np.zeros((total, size.d)), np.zeros(total, bool))
         if self.local.gate == math.inf and self.local.model.start_epoch != GUESS:
@@ -104,20 +126,38 @@ class CentralFilter:
             weight[began:t][trusted & (weight[began:t] == 0)] = 1.0
         return verdicts
 
-    def innovations(self, verdicts: Verdicts, repeats: int = 0) -> tuple[Array, Array]:
+    def innovations(self, verdicts: Verdicts) -> tuple[Array, Array]:
         """Return each reading's innovation given all before it, and its variance, (T, channels).
 
         They are NaN for a reading that is missing or says nothing. If the filter fails, variances
-        are infinite. The `verdicts` may cover only the first samples. So many `repeats` of this
-        call will follow.
+        are infinite.
         """
         error, variance = np.empty((2, *verdicts.weight.shape))
         state = self._start(self.local.size.belief)
         for part, stretch in self._stretches(verdicts):
             record = Record(error=error[part], variance=variance[part])
-            if self._run(FORWARD, stretch, state, record, repeats) >= 0:
+            if self._run(FORWARD, stretch, state, record, FIT_PASSES) >= 0:
                 variance[part] = math.inf
         return error, variance
+
+    def recorded(self, verdicts: Verdicts, noises: int) -> Iterator[tuple[Stretch, Record]]:
+        """Yield each stretch with the `innovations`, and all that the score of the noises needs."""
+        size = self.local.size
+        state = self._start(size.belief)
+        used = size.d + np.count_nonzero(verdicts.weight, axis=1).max()
+        numbers = length(Innovations, size) + 6 * used * (used + noises)
+        for _, stretch in self._stretches(verdicts, SCORED // numbers):
+            count = len(stretch.y)
+            record = Record(
+                error=np.empty((count, size.s)),
+                variance=np.empty((count, size.s)),
+                priors=np.empty((count, size.belief)),
+                innovations=np.empty((count, length(Innovations, size))),
+                slopes=np.empty((count, size.d + size.p, padded(size.x))),
+            )
+            if self._run(FORWARD, stretch, state, record, FIT_PASSES) >= 0:
+                record.variance[:] = math.inf
+            yield stretch, record
 
     def smoothed(self, verdicts: Verdicts) -> Iterator[tuple[slice, dict[str, Array]]]:
         """Yield the smoothed beliefs of each stretch, from the last, as fields of a message.
@@ -166,9 +206,9 @@ class CentralFilter:
         start_root(model.start_std, belief.root)
         return state
 
-    def _stretches(self, verdicts: Verdicts) -> list[tuple[slice, Stretch]]:
+    def _stretches(self, verdicts: Verdicts, samples: int = 0) -> list[tuple[slice, Stretch]]:
         total = len(verdicts.weight)
-        step = max(STRETCH // self.local.size.belief, 1)
+        step = max(samples or STRETCH // self.local.size.belief, 1)
         parts = [slice(first, min(first + step, total)) for first in range(0, total, step)]
         rows = [self.log.u, self.log.y, verdicts.weight, verdicts.added]
         offset = self.log.first_sample

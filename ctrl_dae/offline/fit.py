@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,7 @@ from .._checks import Array
 from .._progress import progress_bar
 from ..network import ObserverNetwork
 from .central import FILTER_FAILED, SampleCount, central_filter
-from .log import check_log, warn_rejected
+from .log import Verdicts, check_logs, warn_rejected
 from .noises import Noises
 from .rounds import Fitter
 from .search import intervals
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Row = tuple[float, float, float, float, str]
+Inputs = ArrayLike | Mapping[str, ArrayLike] | None
+Measurements = ArrayLike | Mapping[Hashable, ArrayLike]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,29 +82,31 @@ class NoiseFit:
 
 def fit_noise(
     net: ObserverNetwork,
-    timepts: ArrayLike,
-    inputs: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    timepts: ArrayLike | Sequence[ArrayLike],
+    inputs: Inputs | Sequence[Inputs] = None,
     *,
-    measurements: ArrayLike | Mapping[Hashable, ArrayLike],
+    measurements: Measurements | Sequence[Measurements],
     fixed: str | Iterable[str] = (),
     progress: bool | None = None,
 ) -> NoiseFit:
     """Find the most likely noises of a network from its readings, with no truth.
 
     It fits each variance that is declared above zero: of the process noise, the unknown inputs,
-    and each node's sensor noise and slow error. Zeros, correlations and correlation times are
-    kept. The declared values may be 10,000 times off.
+    the known inputs' noise, and each node's sensor noise and slow error. For a sensor that reports
+    its deviations, it finds one factor on them. Zeros, correlations and correlation times are kept.
+    The declared values may be 10,000 times off.
 
     Parameters
     ----------
     net : ObserverNetwork
         Under `KalmanLaw`, whose `gate` decides which readings are wild. The graph plays no part.
     timepts, inputs, measurements
-        As for `network_response`. NaN means missing.
+        As for `network_response`. NaN means missing. For several logs, each is a list with an
+        entry for each log, and each log starts from the model's prior.
     fixed : str or list of str, optional
         Noises to keep as declared: by the names that the result prints, such as
         ``"process_noise[speed]"`` or ``"noise[2, range]"``, or all of ``"process_noise"``,
-        ``"unknown_inputs"``, ``"noise"`` or ``"wander"``.
+        ``"unknown_inputs"``, ``"input_noise"``, ``"noise"``, ``"wander"`` or ``"reports_std"``.
     progress : bool, optional
         By default a count of the samples filtered appears after one second.
 
@@ -120,20 +124,21 @@ def fit_noise(
     >>> fitted.net.model.process_noise.round(2)
     array([[9.]])
     """
-    log = check_log(net, timepts, inputs, measurements)
-    noises = Noises(net, log, fixed)
+    logs = check_logs(net, timepts, inputs, measurements)
+    noises = Noises(net, logs[0], fixed)
     if not noises.names:
         raise ValueError(
             "net declares no noise above zero, and only those are fitted; give SourceModel a "
             "rough process_noise, and each Sensor a rough noise"
         )
     with progress_bar(None, " samples", progress) as report:
-        fitter = Fitter(central_filter(net, log, SampleCount(report)), noises)
+        count = SampleCount(report)
+        fitter = Fitter([central_filter(net, log, count) for log in logs], noises)
         last = fitter.fit()
         if not np.isfinite(last.best.cost):
             raise ValueError(f"with the declared noises, {FILTER_FAILED}")
         ends = intervals(last.likelihood, last.best)
-    warn_rejected(net, log, last.verdicts, "check both, or declare that sensor's bias or wander")
+    warn_rejected(net, logs, last.verdicts, "check both, or declare that sensor's bias or wander")
     if not last.converged:
         warnings.warn(
             "fit_noise has not converged, so its noises and their intervals are not to be trusted; "
@@ -141,12 +146,12 @@ def fit_noise(
             stacklevel=2,
         )
     return NoiseFit(
-        last.net,
+        noises.network(last.best.point),
         fitter.loglikelihood(last),
         last.converged,
-        readings=int(np.count_nonzero(~np.isnan(log.y))),
-        rejected=int(last.verdicts.left_out(log).sum()),
-        jumps=int(last.verdicts.jump.sum()),
+        readings=sum(int(log.present.sum()) for log in logs),
+        rejected=sum(int(each.sum()) for each in map(Verdicts.left_out, last.verdicts, logs)),
+        jumps=sum(int(each.jump.sum()) for each in last.verdicts),
         _rows=_table(noises, last.best.point, ends),
     )
 

@@ -1,103 +1,97 @@
-"""The likelihood of a filter's innovations, as a function of positive factors on its noises.
+"""The likelihood of the logs' innovations, as a function of positive factors on the noises.
 
-With e a reading's innovation given all readings before it, S its variance and z = e / √S, the cost
-is the negative log-likelihood, ½ Σ (log 2πS + z²). The derivatives of e and S give its gradient,
-and Fisher's information too (Harvey, Forecasting, Structural Time Series Models and the Kalman
-Filter, 1989):
-
-    g = Σ ½ (1 − z²) ∂S / S + z ∂e / √S,      I = Σ ½ ∂S ∂Sᵀ / S² + ∂e ∂eᵀ / S.
-
-They are taken by differences, at one pass of the filter for each noise. The score of Koopman and
-Shephard (1992) needs two passes in all, but gives no information, and is not the gradient once
-the filter is an extended one.
+With e a reading's innovation given all readings before it, and S its variance, the cost is the
+negative log-likelihood, ½ Σ (log 2πS + e² / S).
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array, require_memory
+from .._checks import Array
+from .central import DIFFUSE, CentralFilter
+from .log import Verdicts
+from .noises import Noises
+from .score import Score, score
 
-#: A difference changes a factor by at least this share of it, and of its standard error. Less
-#: would magnify rounding, and more would bias the maximum by about that share of a standard error.
-LEAST_STEP = 1e-4
-#: A step that shows too little is lengthened by at most this factor, at most so many times. So a
-#: noise that is 10¹² times too small to matter is still seen to be able to.
-GROWTH = 1e4
-TRIES = 5
+#: A noise that explains less than this share of the readings' variance is lost in rounding.
+NO_EFFECT = 1e-14
 
 
 class Expansion(NamedTuple):
-    """The cost about a point, to second order. A factor without effect has zeros."""
+    """The cost about a point, to second order. A factor without effect has no information."""
 
     point: Array
     cost: float
     gradient: Array
     information: Array
-    steps: Array  # of the differences
 
 
 class Likelihood:
-    """`innovations` returns e and S for given factors. The `used` count, unless NaN at `start`."""
+    """That of each filter's log, under its verdicts.
+
+    The readings that count are those that have a weight, and an innovation at the first point.
+    """
 
     def __init__(
-        self,
-        innovations: Callable[[Array], tuple[Array, Array]],
-        used: NDArray[np.bool_],
-        start: Array,
+        self, filters: Sequence[CentralFilter], noises: Noises, verdicts: Sequence[Verdicts]
     ) -> None:
-        error, variance = innovations(start)
-        self._innovations = innovations
-        self._counts = np.flatnonzero(used & np.isfinite(error))
-        self._last = (start.copy(), error.take(self._counts), variance.take(self._counts))
-        self._costs: dict[bytes, float] = {}
-        self.readings = len(self._counts)
-        remedy = "fit a part of the log, or hold some noises with fixed="
-        require_memory("fitting these noises", 16 * len(start) * self.readings, remedy)
+        self._logs = list(zip(filters, verdicts, strict=True))
+        self._noises = noises
+        self._used = np.vstack([each.weight for each in verdicts]) > 0
+        self._counts: NDArray[np.bool_] | None = None
+        self.readings = int(self._used.sum())
 
-    @np.errstate(all="ignore")
+    def innovations(self, point: Array, width: float = DIFFUSE) -> list[tuple[Array, Array]]:
+        """Return e and S for each log, from `width` times the default prior."""
+        return [
+            self._noises.scaled(central, point).diffuse(width).innovations(verdicts)
+            for central, verdicts in self._logs
+        ]
+
     def cost(self, point: Array) -> float:
         """Return the negative log-likelihood, or infinity where the filter fails."""
-        if point.tobytes() not in self._costs:
-            error, variance = self._terms(point)
-            total = gaussian_cost(error * error / variance, variance)
-            self._costs[point.tobytes()] = total if math.isfinite(total) else math.inf
-        return self._costs[point.tobytes()]
+        return self._cost(self.innovations(point))
 
     @np.errstate(all="ignore")
-    def expand(self, point: Array, steps: Array | None = None) -> Expansion:
-        """Return the expansion about `point`. `steps` are those of a point nearby."""
-        cost = self.cost(point)
-        error, variance = self._terms(point)
-        deviation = np.sqrt(variance)
-        score = error / deviation
-        steps = np.maximum(LEAST_STEP * point, 0.0 if steps is None else steps)
-        slopes = np.zeros((len(point), 2 * self.readings))
-        for k, unit in enumerate(np.eye(len(point))):
-            step = steps[k]
-            for _ in range(TRIES):
-                e, S = (each.take(self._counts) for each in self._innovations(point + step * unit))
-                change = np.r_[(S / variance - 1) / math.sqrt(2), (e - error) / deviation]
-                shown = math.sqrt(change @ change)  # the step, in standard errors
-                if not shown < LEAST_STEP:
-                    break
-                step *= min(10 * LEAST_STEP / shown, GROWTH) if shown else GROWTH
-            if LEAST_STEP <= shown < math.inf:
-                slopes[k] = change / step
-                steps[k] = step
-        gradient = slopes @ np.r_[(1 - score * score) / math.sqrt(2), score]
-        return Expansion(point, cost, gradient, slopes @ slopes.T, steps)
+    def expand(self, point: Array) -> Expansion:
+        """Return the expansion about `point`. Its cost is infinite if it cannot be found."""
+        terms = []
+        scores = [Score(0 * point, 0 * point, 0 * np.outer(point, point))]
+        for unscaled, verdicts in self._logs:
+            central = self._noises.scaled(unscaled, point).diffuse()
+            change = self._noises.derivatives(central, point)
+            for stretch, record in central.recorded(verdicts, len(point)):
+                terms.append((record.error, record.variance))
+                if len(point) and not np.isinf(record.variance).any():
+                    size = central.local.size
+                    scores.append(score(size, central.channels, stretch, record, change))
+        expected, observed, average = (sum(sums) for sums in zip(*scores, strict=True))
 
-    def _terms(self, point: Array) -> tuple[Array, Array]:
-        if not np.array_equal(point, self._last[0]):
-            error, variance = self._innovations(point)
-            self._last = (point.copy(), error.take(self._counts), variance.take(self._counts))
-        return self._last[1:]
+        # The average information grows with the power that is observed. Scaled to the power that is
+        # expected, it stands for Fisher's, with which one step undoes any common factor.
+        ratio = np.sqrt(np.where((observed > 0) & (expected > 0), expected / observed, 1.0))
+        information = average * np.outer(ratio, ratio)
+        least = 2 * expected**2 / self.readings  # of Fisher's, by Cauchy and Schwarz
+        np.fill_diagonal(information, np.maximum(np.diag(information), least))
+        cost = self._cost(terms) if np.isfinite(information).all() else math.inf
+        per_factor = (abs(expected) > NO_EFFECT * self.readings) / point
+        information = information * np.outer(per_factor, per_factor)
+        return Expansion(point, cost, (expected - observed) / point, information)
+
+    @np.errstate(all="ignore")
+    def _cost(self, terms: Sequence[tuple[Array, Array]]) -> float:
+        error, variance = map(np.vstack, zip(*terms, strict=True))
+        if self._counts is None:
+            self._counts = self._used & np.isfinite(error)
+        error, variance = error[self._counts], variance[self._counts]
+        total = gaussian_cost(error * error / variance, variance)
+        return total if math.isfinite(total) else math.inf
 
 
 def gaussian_cost(squares: Array, variance: Array) -> float:
-    """Return the negative log-likelihood of innovations with these z² and S."""
+    """Return the negative log-likelihood of innovations with these e² / S and S."""
     return float(np.sum(np.log(2 * math.pi * variance) + squares) / 2)

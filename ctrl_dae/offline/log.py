@@ -28,6 +28,11 @@ class CheckedLog(NamedTuple):
     sensing: Sensing  # where each node's reading lies in y; one that all share counts once
     quantisation: Array  # the variance that each channel's resolution gives, or zero
 
+    @property
+    def present(self) -> NDArray[np.bool_]:
+        """Mark the readings that have come, apart from those that are deviations."""
+        return ~np.isnan(self.y) & self.sensing.is_value
+
     def channel_names(self, net: ObserverNetwork) -> list[str]:
         """Name each column of y by its node and its channel."""
         readers = self.sensing.readers[: 1 if self.sensing.shared else None]
@@ -44,7 +49,31 @@ class Verdicts(NamedTuple):
 
     def left_out(self, log: CheckedLog) -> NDArray[np.bool_]:
         """Mark the readings that have come, but do not count."""
-        return is_left_out(self.weight) & ~np.isnan(log.y)
+        return is_left_out(self.weight) & log.present
+
+
+def check_logs(
+    net: ObserverNetwork, timepts: Any, inputs: Any, measurements: Any
+) -> list[CheckedLog]:
+    """Check the arguments of one log, or of several if `timepts` is a list of arrays."""
+    if not (isinstance(timepts, list | tuple) and len(timepts) and np.ndim(timepts[0])):
+        return [check_log(net, timepts, inputs, measurements)]
+    inputs = [None] * len(timepts) if inputs is None else inputs
+    for name, given in {"inputs": inputs, "measurements": measurements}.items():
+        if not isinstance(given, list | tuple) or len(given) != len(timepts):
+            raise ValueError(
+                f"timepts lists {len(timepts)} logs, so {name} must be a list of as many, with an "
+                "entry for each log"
+            )
+    logs = []
+    for k, arguments in enumerate(zip(timepts, inputs, measurements, strict=True)):
+        try:
+            logs.append(check_log(net, *arguments))
+        except ValueError as error:
+            raise ValueError(f"in log {k}, counted from 0: {error}") from None
+    if len({log.y.shape[1] for log in logs}) > 1:
+        raise ValueError("measurements mixes arrays with dicts; give each log as {node: readings}")
+    return logs
 
 
 def check_log(net: ObserverNetwork, timepts: Any, inputs: Any, measurements: Any) -> CheckedLog:
@@ -82,12 +111,14 @@ def _resolution(readings: Array) -> float:
     return float(np.diff(values).min()) if 1 < len(values) < len(readings) / 2 else 0.0
 
 
-def warn_rejected(net: ObserverNetwork, log: CheckedLog, verdicts: Verdicts, remedy: str) -> None:
+def warn_rejected(
+    net: ObserverNetwork, logs: list[CheckedLog], verdicts: list[Verdicts], remedy: str
+) -> None:
     """Warn of channels that have lost so many readings that something is wrong."""
-    readings = np.count_nonzero(~np.isnan(log.y), axis=0)
-    many = too_often_rejected(verdicts.left_out(log).sum(axis=0), readings)
+    left_out = np.vstack(list(map(Verdicts.left_out, verdicts, logs))).sum(axis=0)
+    many = too_often_rejected(left_out, np.vstack([log.present for log in logs]).sum(axis=0))
     if len(many):
-        names = log.channel_names(net)
+        names = logs[0].channel_names(net)
         warnings.warn(
             f"over a tenth of the readings of {listing([names[j] for j in many])} were left out, "
             f"as they fit neither the model nor the other sensors; {remedy}",

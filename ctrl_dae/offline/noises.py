@@ -1,8 +1,9 @@
 """The noises that a network declares, by name, and what becomes of it when they are scaled.
 
-A noise is one variance: of a state's process noise, of an unknown input's steps, of a channel's
-white noise, or of its slow error. Each is scaled by a factor of its own. A covariance is scaled by
-the roots of its two factors, which keeps zeros and correlations.
+A noise is one variance: of a state's process noise, of an unknown input's steps, of a known input's
+noise, of a channel's white noise, or of its slow error. The variances that one sensor reports count
+as one noise too. Each is scaled by a factor of its own. A covariance is scaled by the roots of its
+two factors, which keeps zeros and correlations.
 """
 
 from collections.abc import Iterable
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from .._checks import Array, listing
 from ..description.augmented import append_states, sensor_errors
@@ -20,6 +22,7 @@ from ..description.model import (
     assemble_model,
     continuous_of,
     equations_of,
+    linearised,
     nonlinear_of,
     sampled_model,
     signals_of,
@@ -31,6 +34,7 @@ from ..laws.kalman.local import Model
 from ..network import ObserverNetwork
 from .central import CentralFilter
 from .log import CheckedLog
+from .score import Derivatives
 
 
 class ByKind(NamedTuple):
@@ -38,8 +42,10 @@ class ByKind(NamedTuple):
 
     process_noise: Array  # (n,)
     unknown_inputs: Array  # (q,)
+    input_noise: Array  # (p,)
     noise: Array  # (channels,)
     wander: Array  # (channels,)
+    reports_std: Array  # (sensors,)
 
 
 class Noises:
@@ -52,15 +58,21 @@ class Noises:
         self._as_intensity = _declares_intensity(model)
         original = continuous_of(model) or model
         Q = (original if self._as_intensity else model).process_noise
+        Q = np.zeros((model.nstates, model.nstates)) if Q is None else Q
         channels = log.channel_names(net)
-        sensors = [log.sensing.of_node(i) for i in log.sensing.readers]
+        readers = log.sensing.readers[: 1 if log.sensing.shared else None]
+        sensors = [log.sensing.of_node(i) for i in readers]
         declared = ByKind(
-            np.zeros(model.nstates) if Q is None else np.diag(Q),
+            np.diag(Q),
             signals_of(original).walk,
-            np.concatenate([np.diag(each.noise) for each in sensors])[: len(channels)],
-            np.concatenate([each.wander[:, 0] for each in sensors])[: len(channels)],
+            np.array([original.input_noise.get(name, 0.0) for name in model.input_labels]),
+            np.concatenate([np.diag(each.noise) for each in sensors]),
+            np.concatenate([each.wander[:, 0] for each in sensors]),
+            np.array([each.sensor.reports_std for each in sensors], float),
         )
-        labels = (model.state_labels, list(model.unknown_inputs), channels, channels)
+        nodes = [net.graph.nodes[i] for i in readers]
+        signals = (model.state_labels, list(model.unknown_inputs), model.input_labels)
+        labels = (*signals, channels, channels, nodes)
         kinds = np.repeat(ByKind._fields, [len(each) for each in labels])
         names = [f"{kind}[{label}]" for kind, label in zip(kinds, chain(*labels), strict=True)]
         values = np.concatenate(declared)
@@ -71,17 +83,19 @@ class Noises:
         self.names = [names[k] for k in shown]
         self.declared = values[shown]
         self.free = ~held[shown]
-        self.is_sensor_noise = kinds[self._places] == "noise"
-        #: A slow error is declared as a deviation, so it grows with the root of its factor.
-        self.powers = np.where(kinds[shown] == "wander", 0.5, 1.0)
+        self.is_sensor_noise = np.isin(kinds[self._places], ["noise", "reports_std"])
+        #: What is declared as a deviation grows with the root of its factor.
+        self.powers = np.where(np.isin(kinds[shown], ["wander", "reports_std"]), 0.5, 1.0)
 
         slow = sensor_errors(net.graph, log.sensing).slow
         self._slow_channels = log.sensing.channels[slow.node, 0] + slow.channel
-        #: The continuous model with the filter's states, if it is linear and gathers a noise.
-        self._gathering = None
-        gathers = self._as_intensity or (original is not model and declared.unknown_inputs.any())
-        if gathers and not nonlinear_of(model):
-            self._gathering = append_states(original, np.column_stack([slow.size, slow.time]))
+        self._sensor_of = np.repeat(np.arange(len(sensors)), [len(each.C) for each in sensors])
+        #: The linear model with the filter's states, in the timebase in which it was stated.
+        self._longer = append_states(linearised(original), np.column_stack([slow.size, slow.time]))
+        appended = self._longer.process_noise
+        steps = np.zeros(0) if appended is None else np.diag(appended)[model.nstates :]
+        #: The declared covariance of all that drives those states, in the order of `_of_sources`.
+        self._sources = block_diag(Q, np.diag(np.r_[steps, declared.input_noise]))
 
     def network(self, factors: Array) -> ObserverNetwork:
         """Return the network with its free noises multiplied by `factors`."""
@@ -92,7 +106,12 @@ class Noises:
             sensors = {}
             for node, sensor in net.sensors.items():
                 own = self._sensing.span(net.graph.index(node))
-                sensors[node] = _scaled_sensor(sensor, scales.noise[own], scales.wander[own])
+                sensors[node] = _scaled_sensor(
+                    sensor,
+                    scales.noise[own],
+                    scales.wander[own],
+                    scales.reports_std[self._sensor_of[own.start]],
+                )
         model = self._model(scales)
         return ObserverNetwork(net.graph, model, net.law, sensors=sensors, inputs_at=net.inputs_at)
 
@@ -105,8 +124,7 @@ class Noises:
         size = local.size
         scales = self._by_kind(factors)
         slow = scales.wander[self._slow_channels]
-        states = np.r_[scales.process_noise, scales.unknown_inputs, slow]
-        model = self._with_process_noise(local.model, states, size.d)
+        model = self._with_process_noise(local.model, self._of_sources(scales), size.d)
         model = model._replace(
             start_std=model.start_std * np.sqrt(np.r_[np.ones(size.free), slow]),
             vague=model.vague * factors.max(initial=1.0),  # or the filter's cap on P would cap Q
@@ -115,20 +133,51 @@ class Noises:
         band = central.channels.noise[: size.s]
         roots = np.sqrt(np.r_[scales.noise, np.ones(band.shape[1])])
         partner = np.arange(size.s)[:, None] + np.arange(band.shape[1])
-        channels = central.channels._replace(noise=band * roots[: size.s, None] * roots[partner])
+        reported = np.sqrt(scales.reports_std[self._sensor_of])
+        channels = central.channels._replace(
+            noise=band * roots[: size.s, None] * roots[partner],
+            std_factor=central.channels.std_factor[: size.s] * reported,
+        )
         local = local._replace(size=size._replace(g=len(model.G)), model=model)
         return replace(central, local=local, channels=channels)
 
-    def _by_kind(self, factors: Array) -> ByKind:
-        scales = np.ones(self._ends[-1])
+    def derivatives(self, central: CentralFilter, factors: Array) -> Derivatives:
+        """Differentiate the covariances of a filter that is `scaled` by these `factors`."""
+        size = central.local.size
+        model = self._net.model
+        count = len(factors)
+        number = self._by_kind(np.arange(count), otherwise=count)
+        sources = _scaled(self._sources, self._of_sources(self._by_kind(factors)))
+        scales = self._of_sources(number) == np.arange(count)[:, None]
+        process = np.zeros((count, size.d, size.d))
+        for k in np.flatnonzero(scales.any(axis=1)):
+            change = sources * (scales[k] / 2 + scales[k, :, None] / 2)
+            process[k, : size.x, : size.x] = self._gathered(change)
+        inputs = scales[:, size.x :] * np.diag(sources)[size.x :] * central.nonlinear
+        start = np.zeros((count, size.d))
+        slow = slice(size.free, size.x)
+        start[:, slow] = scales[:, slow] * central.local.model.start_std[slow] ** 2
+        per_sample = inputs / model.dt if continuous_of(model) else inputs
+        reported = number.reports_std[self._sensor_of]
+        return Derivatives(process, per_sample, start, number.noise, reported)
+
+    def _by_kind(self, factors: NDArray[Any], otherwise: float = 1.0) -> ByKind:
+        scales = np.full(self._ends[-1], otherwise)
         scales[self._places] = factors
         return ByKind(*np.split(scales, self._ends[:-1]))
+
+    def _of_sources(self, scales: ByKind) -> Array:
+        """Pick the numbers of the filter's states, and then of the known inputs."""
+        slow = scales.wander[self._slow_channels]
+        return np.r_[scales.process_noise, scales.unknown_inputs, slow, scales.input_noise]
 
     def _model(self, scales: ByKind) -> SourceModel:
         model = self._net.model
         original = continuous_of(model) or model
         signals = signals_of(original)
         signals = replace(signals, walk=signals.walk * scales.unknown_inputs)
+        if signals.input_noise is not None:
+            signals = replace(signals, input_noise=signals.input_noise * scales.input_noise)
         Q = _scaled(original.process_noise, scales.process_noise)
         plant = nonlinear_of(original)
         equations = replace(plant, signals=signals) if plant else equations_of(original)
@@ -139,27 +188,38 @@ class Noises:
         return sampled_model(scaled, model.dt, stated)
 
     def _with_process_noise(self, model: Model, scales: Array, d: int) -> Model:
-        """Scale the noise that drives the filter's states, given a factor for each."""
-        if self._gathering is not None:
-            noise, G = split_noise(self._gathered(self._gathering, scales))
+        """Scale the noise that drives the filter's states, given a factor for each source."""
+        if not nonlinear_of(self._net.model):
+            noise, G = split_noise(self._gathered(_scaled(self._sources, scales)))
             return model._replace(noise=noise, G=padded_rows(G, d))
-        transition = model.transition
-        if free := len(intensity := transition.nonlinear.intensity):
-            scaled = transition.nonlinear._replace(intensity=_scaled(intensity, scales[:free]))
-            transition = transition._replace(nonlinear=scaled)
-        G = model.G * padded_rows(np.sqrt(scales), d)
-        return model._replace(transition=transition, noise=model.noise * scales, G=G)
+        states, inputs = np.split(scales, [len(model.noise)])
+        plant = model.transition.nonlinear
+        plant = plant._replace(
+            intensity=_scaled(plant.intensity, states[: len(plant.intensity)]),
+            input_noise=plant.input_noise * inputs[: len(plant.input_noise)],
+        )
+        G = model.G * padded_rows(np.sqrt(states), d)
+        transition = model.transition._replace(nonlinear=plant)
+        return model._replace(transition=transition, noise=model.noise * states, G=G)
 
-    def _gathered(self, continuous: SourceModel, scales: Array) -> Array:
-        """Return the covariance that the filter's states gain in a sample."""
+    def _gathered(self, sources: Array) -> Array:
+        """Return the covariance that the filter's states gain in a sample from these sources.
+
+        For a nonlinear model it is that at the initial state, and without the inputs' noise.
+        """
         model = self._net.model
         n = model.nstates
-        intensity = _scaled(continuous.process_noise, scales)
-        stated = np.zeros_like(intensity)
-        if not self._as_intensity and model.process_noise is not None:
-            stated[:n, :n] = _scaled(model.process_noise, scales[:n])
-            intensity[:n, :n] = 0.0
-        return stated + equations_of(continuous).gathered_noise(intensity, model.dt)
+        x = self._longer.nstates
+        Q = sources[:x, :x].copy()
+        stated = np.zeros_like(Q)
+        if not self._as_intensity:
+            stated[:n, :n] = Q[:n, :n]
+            Q[:n, :n] = 0.0
+        if not nonlinear_of(model):
+            Q += self._longer.B @ sources[x:, x:] @ self._longer.B.T
+        if continuous_of(model) and Q.any():
+            Q = equations_of(self._longer).gathered_noise(Q, model.dt)
+        return stated + Q
 
 
 def _declares_intensity(model: SourceModel) -> bool:
@@ -180,9 +240,13 @@ def _scaled(covariance: Any, factors: Array) -> Any:
     return covariance * np.outer(np.sqrt(factors), np.sqrt(factors))
 
 
-def _scaled_sensor(sensor: Sensor, noise: Array, wander: Array) -> Sensor:
+def _scaled_sensor(sensor: Sensor, noise: Array, wander: Array, reported: float) -> Sensor:
+    noise, wander = noise[: len(sensor.C)], wander[: len(sensor.C)]
+    factor = sensor.reports_std and sensor.reports_std * np.sqrt(reported)
     pairs = np.column_stack([sensor.wander[:, 0] * np.sqrt(wander), sensor.wander[:, 1]])
-    return Sensor(sensor.C, _scaled(sensor.noise, noise), bias=sensor.bias, wander=pairs)
+    return Sensor(
+        sensor.C, _scaled(sensor.noise, noise), bias=sensor.bias, wander=pairs, reports_std=factor
+    )
 
 
 def _held(fixed: Any, names: list[str], kinds: list[str]) -> NDArray[np.bool_]:

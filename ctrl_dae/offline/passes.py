@@ -26,7 +26,7 @@ from ..engine.linalg import (
 from ..engine.tracing import wrapped
 from ..laws.kalman.correct import update_in_turn
 from ..laws.kalman.gate.assimilate import assimilate, predict_jump
-from ..laws.kalman.gaussian import gather, variances, widen
+from ..laws.kalman.gaussian import confine_states, gather, variances, widen
 from ..laws.kalman.innovations import Innovations, Sample, innovate
 from ..laws.kalman.inputs import Inputs
 from ..laws.kalman.layout import Belief
@@ -61,6 +61,9 @@ class Record(NamedTuple):
     error: Array = np.empty((0, 0))  # each reading's innovation given those before it, or NaN,
     variance: Array = np.empty((0, 0))  # and its variance
     beliefs: Array = np.empty((0, 0))  # after the sample's readings
+    priors: Array = np.empty((0, 0))  # before them,
+    innovations: Array = np.empty((0, 0))  # with their `Innovations`,
+    slopes: Array = np.empty((0, 0, 0))  # and the slopes of the prediction that follows
     later_added: Array = np.empty((0, 0))  # `Stretch.added` of the next sample
 
 
@@ -82,6 +85,7 @@ def run_pass(
     inputs = view(Inputs, scratch(length(Inputs, size)), size)
     innovations = scratch(length(Innovations, size))
     weight = scratch(size.s)
+    slopes = scratch(size.d + size.p, padded(size.x))
     fill(0.0, inputs.variance)
     fill(0.0, inputs.effect)
     lost = -1
@@ -100,11 +104,19 @@ def run_pass(
             copy(weight, log.weight[t])
             out.epochs[t] = view(Belief, state, size).epoch[0]
         else:
+            if count_positive(sample.added):
+                widen(view(Belief, state, size), sample.added)
+            if len(out.priors):
+                copy(state, out.priors[t])
             _correct(local, sample, log.weight[t], state, out.error[t], out.variance[t])
             if len(out.beliefs):
+                confine_states(view(Belief, state, size), local.model.limits, size.x)
                 copy(state, out.beliefs[t])
-        if not predict(local, inputs, state) and lost < 0:
+        if not predict(local, inputs, state, slopes) and lost < 0:
             lost = log.first + t
+        if len(out.priors):
+            copy(innovations, out.innovations[t])
+            copy(slopes, out.slopes[t])
     return lost
 
 
@@ -115,8 +127,6 @@ def _correct(
     """Correct the belief in `state` under the given verdicts, and leave the likelihood's terms."""
     size = local.size
     seen = view(Innovations, sample.innovations, size)
-    if count_positive(sample.added):
-        widen(view(Belief, state, size), sample.added)
     innovate(local, sample, state)
     for j in range(size.s):
         sample.weight[j] = 0.0 if np.isnan(seen.error[j]) else weight[j]
@@ -155,7 +165,7 @@ def _smooth(local: Local, inputs: Inputs, jump: Array, later: Belief, state: Arr
     smoothed = scratch(d)
 
     copy(state, spare)
-    predict(local, inputs, spare, carried)
+    predict(local, inputs, spare, None, carried)
     fill(0.0, rows)
     for j in range(d):
         copy(belief.root[j], rows[j, :d])
@@ -185,3 +195,4 @@ def _smooth(local: Local, inputs: Inputs, jump: Array, later: Belief, state: Arr
         add_rows(later.root[j], G, spread[d + j])
         scale(math.sqrt(VARIANCE_NUDGE * smoothed[j]), G[j], spread[2 * d + j])
     gather(spread, noise[:d], belief.root)
+    confine_states(belief, local.model.limits, size.x)

@@ -10,26 +10,20 @@ in R that is sought. So here a reading that is not left out has its full weight.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._checks import Array
-from ..description.model import signals_of
 from ..laws.kalman.gate.parity import is_left_out
 from ..laws.kalman.layout import GUESS
-from ..network import ObserverNetwork
-from .central import CentralFilter, central_filter
+from .central import DIFFUSE, CentralFilter, central_filter
 from .likelihood import Expansion, Likelihood, gaussian_cost
 from .log import Verdicts
 from .noises import Noises
-from .search import maximise
+from .search import KINK, maximise
 
-#: A start that is not stated has this many times the deviation of the default prior. That is ten
-#: times what the true noises would give, if the guesses are 10,000 times too small.
-DIFFUSE = 1e3
 #: The most rounds. Empirical: wild readings of several sizes take a round for each size.
 ROUNDS = 12
 #: Many wild readings inflate the fitted noise until they pass the gate. So after the first rounds,
@@ -37,52 +31,53 @@ ROUNDS = 12
 TRIMMED = 2
 #: The median size of a standard normal variable.
 MEDIAN = float(special.ndtri(0.75))
-#: The rounds end when new verdicts let the log-likelihood gain less than this: one standard error.
+#: The rounds end when new verdicts move the noises by less than a standard error each, which lets
+#: the log-likelihood gain this much for each noise.
 SETTLED = 0.5
-#: A fit starts from that of one part in so many of the log, if that has so many samples.
-#: Empirical: a smaller part is quicker, but leaves more steps for the whole log.
-HEAD = 8
-SHORTEST_HEAD = 200
+#: The last search ends when the log-likelihood can gain less than this for each reading. A variance
+#: that all readings bear on is then within 0.01% of its best.
+TOLERANCE = 1e-9
 #: An extended filter is lost if a noise is far too small, and its likelihood then shows no way out.
 #: So its search starts from the best of these factors on the sensors' noises and on the others.
 SCALES = (1e-4, 1e-2, 1.0, 1e2, 1e4)
-#: Passes of the filter that a fit is likely to take for each noise. It decides when to compile.
-PASSES = 15
 
 
 class Round(NamedTuple):
-    """The fit under one set of verdicts."""
+    """The fit under one set of verdicts, with an entry for each log."""
 
-    verdicts: Verdicts
+    verdicts: list[Verdicts]
     likelihood: Likelihood
     best: Expansion
     converged: bool
-    net: ObserverNetwork
 
 
 @dataclass
 class Fitter:
-    """One fit."""
+    """One fit, with a filter for each log."""
 
-    central: CentralFilter
+    filters: list[CentralFilter]
     noises: Noises
 
     def fit(self) -> Round:
         """Return the last round."""
-        verdicts = self.central.trusting()
-        starts = self._starts(verdicts)
+        verdicts = [central.trusting() for central in self.filters]
+        starts = self._starts()
         for done in range(ROUNDS):
-            likelihood = self._likelihood(verdicts, starts[0])
-            best, converged = maximise(likelihood, min(starts, key=likelihood.cost))
-            last = Round(verdicts, likelihood, best, converged, self.noises.network(best.point))
-            if done > TRIMMED and likelihood.cost(starts[0]) - best.cost < SETTLED:
-                return last
+            likelihood = Likelihood(self.filters, self.noises, verdicts)
+            costs = [likelihood.cost(start) for start in starts]
+            first = likelihood.expand(starts[np.argmin(costs)])
+            last = Round(verdicts, likelihood, *maximise(likelihood, first, KINK))
+            if done > TRIMMED and costs[0] - last.best.cost <= SETTLED * len(first.point):
+                break
             judged = self._judge(last)
             verdicts = self._trimmed(judged, last) if done < TRIMMED else judged
-            if _agree(judged, last.verdicts) and _agree(verdicts, last.verdicts):
-                return last
-            starts = [best.point, np.ones_like(best.point)]  # wild readings may have led it astray
-        return last._replace(converged=False)
+            if all(map(_agree, judged + verdicts, 2 * last.verdicts)):
+                break
+            starts = [last.best.point, np.ones_like(first.point)]  # wild readings may mislead it
+        else:
+            return last._replace(converged=False)
+        tolerance = TOLERANCE * likelihood.readings
+        return Round(last.verdicts, likelihood, *maximise(likelihood, last.best, tolerance))
 
     def loglikelihood(self, last: Round) -> float:
         """Return the log-likelihood that users see.
@@ -90,56 +85,43 @@ class Fitter:
         It leaves out the readings that fix a start that is not stated, since their terms depend on
         `DIFFUSE` and on the guesses: the first, and those whose variance is mostly the prior's.
         """
-        error, variance = self._innovations(last.verdicts, last.best.point)
-        wider = self._innovations(last.verdicts, last.best.point, 2 * DIFFUSE)[1]
-        counts = ~np.isnan(error) & ~(wider > 2 * variance)
-        if self.central.local.model.start_epoch == GUESS:
-            counts[np.isfinite(error).any(axis=1).argmax()] = False
-        squares = np.where(
-            last.verdicts.weight > 0, error**2 / variance, self.central.local.gate**2
-        )
-        return -gaussian_cost(squares[counts], variance[counts])
+        local = self.filters[0].local
+        runs = (last.likelihood.innovations(last.best.point, k * DIFFUSE) for k in (1, 2))
+        total = 0.0
+        for verdicts, (error, variance), (_, wider) in zip(last.verdicts, *runs, strict=True):
+            counts = ~np.isnan(error) & ~(wider > 2 * variance)
+            if local.model.start_epoch == GUESS:
+                counts[np.isfinite(error).any(axis=1).argmax()] = False
+            squares = np.where(verdicts.weight > 0, error**2 / variance, local.gate**2)
+            total -= gaussian_cost(squares[counts], variance[counts])
+        return total
 
-    def _starts(self, verdicts: Verdicts) -> list[Array]:
-        """List factors to start from. For a long log, the first is the fit of its first part."""
-        scales = SCALES if self.central.nonlinear or self.central.local.size.k else ()
-        starts: list[Array] = [np.ones(self.noises.free.sum())]
-        starts += [np.where(self.noises.is_sensor_noise, R, Q) for Q in scales for R in scales]
-        count = len(verdicts.weight) // HEAD
-        if count < SHORTEST_HEAD or self.central.nonlinear:  # it may show a false maximum
-            return starts
-        head = Verdicts._make(each[:count] for each in verdicts)
-        earlier = self._starts(head)
-        likelihood = self._likelihood(head, earlier[0])
-        return [maximise(likelihood, min(earlier, key=likelihood.cost)).expansion.point, *starts]
+    def _starts(self) -> list[Array]:
+        """List factors to start from."""
+        central = self.filters[0]
+        scales = SCALES if central.nonlinear or central.local.size.k else ()
+        others = [np.where(self.noises.is_sensor_noise, R, Q) for Q in scales for R in scales]
+        return [np.ones(self.noises.free.sum()), *others]
 
-    def _likelihood(self, verdicts: Verdicts, factors: Array) -> Likelihood:
-        return Likelihood(partial(self._innovations, verdicts), verdicts.weight > 0, factors)
-
-    def _innovations(
-        self, verdicts: Verdicts, factors: Array, width: float = DIFFUSE
-    ) -> tuple[Array, Array]:
-        """Run the filter with these `factors`, from `width` times the default prior."""
-        central = self.noises.scaled(self.central, factors)
-        stated = signals_of(self.central.net.model).start_std
-        unstated = True if stated is None else np.isinf(stated)
-        central.local.model.start_std[: central.local.size.free] *= np.where(unstated, width, 1.0)
-        return central.innovations(verdicts, PASSES * len(factors))
-
-    def _judge(self, last: Round) -> Verdicts:
+    def _judge(self, last: Round) -> list[Verdicts]:
         """Return the law's verdicts under the fitted noises, with weights of one or zero."""
-        verdicts = central_filter(last.net, self.central.log, self.central.progress).judged()
-        return verdicts._replace(weight=1.0 - is_left_out(verdicts.weight))
+        net = self.noises.network(last.best.point)
+        judged = (central_filter(net, each.log, each.progress).judged() for each in self.filters)
+        return [each._replace(weight=1.0 - is_left_out(each.weight)) for each in judged]
 
-    def _trimmed(self, verdicts: Verdicts, last: Round) -> Verdicts:
+    def _trimmed(self, judged: list[Verdicts], last: Round) -> list[Verdicts]:
         """Leave out also the readings that are beyond the gate by their channel's median."""
-        error, variance = self._innovations(verdicts, last.best.point)
-        scores = np.ma.masked_invalid(abs(error) / np.sqrt(variance))
-        deviation = np.ma.median(scores, axis=0).filled(0) / MEDIAN
-        least = np.sqrt(self.central.log.quantisation / variance)
-        with np.errstate(invalid="ignore"):
-            wild = scores.filled(0) > self.central.local.gate * np.maximum(deviation, least)
-        return verdicts._replace(weight=np.where(wild & (deviation > 0), 0.0, verdicts.weight))
+        runs = Likelihood(self.filters, self.noises, judged).innovations(last.best.point)
+        trimmed = []
+        for central, verdicts, (error, variance) in zip(self.filters, judged, runs, strict=True):
+            scores = np.ma.masked_invalid(abs(error) / np.sqrt(variance))
+            deviation = np.ma.median(scores, axis=0).filled(0) / MEDIAN
+            least = np.sqrt(central.log.quantisation / variance)
+            with np.errstate(invalid="ignore"):
+                wild = scores.filled(0) > central.local.gate * np.maximum(deviation, least)
+            weight = np.where(wild & (deviation > 0), 0.0, verdicts.weight)
+            trimmed.append(verdicts._replace(weight=weight))
+        return trimmed
 
 
 def _agree(one: Verdicts, other: Verdicts) -> bool:

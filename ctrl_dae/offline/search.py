@@ -3,38 +3,30 @@
 The search is over the variances, and not their logarithms. In logarithms the likelihood is flat
 wherever a noise is too small to matter, and an optimiser stops there.
 
-Far from the maximum, each step is one of Fisher's scoring, within bounds. It undoes a common factor
-on all noises at once, however large. Near the maximum scoring is slow if the information is not the
-true curvature, so SciPy's SLSQP finishes, in coordinates in which the information is the identity.
+Each step is one of Fisher's scoring, within bounds. The search seeks a zero of the gradient, which
+for an extended filter is not exactly the least cost; see `score`. So a step is taken if it lowers
+either the cost or the gain that is still expected.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import optimize, special
 
 from .._checks import Array
 from .likelihood import Expansion, Likelihood
 
-#: The search ends when the log-likelihood can gain less than this for each reading. A variance
-#: that all readings bear on is then within 0.01% of its best.
-TOLERANCE = 1e-9
 #: An extended filter's likelihood has kinks. A search that gets no further has converged if it
 #: expects less than this gain, which is a distance of half a standard error.
 KINK = 0.125
-#: SLSQP takes over below this expected gain, which is two standard errors away, unless a step of
-#: scoring divides that gain by this factor. Empirical: SLSQP takes a step or two to do as well.
-NEAR = 2.0
-QUICK = 30.0
-#: The most steps of scoring or runs of SLSQP, steps in such a run, and halvings of a step.
-#: Empirical: about five times what a start that is 10,000 times off needs.
+#: The most steps, and the most halvings of one. Empirical: about five times what a start that is
+#: 10,000 times off needs.
 STEPS = 60
-FINE_STEPS = 15
-HALVINGS = 12
-#: A step divides a variance by at most so much, and stops at this share of its standard error.
-#: No log could tell that from zero, and the noise stays declared.
-SHRINK = 1e3
+HALVINGS = 8
+#: A step divides a variance by at most so much, since a longer one may pass over the maximum to a
+#: lower one at zero. It stops at this share of its standard error, which no log could tell from
+#: zero, and so the noise stays declared.
+SHRINK = 10.0
 NEGLIGIBLE = 1e-4
 #: Added to the information's correlations, for noises of which the log shows only the sum.
 RIDGE = 1e-6
@@ -44,20 +36,13 @@ WIDTH = float(special.ndtri(0.975))
 QUADRATIC = 0.2
 
 
-class Maximum(NamedTuple):
-    """Where a search ended."""
-
-    expansion: Expansion
-    converged: bool
-
-
 class Quadratic:
     """The expansion in those factors that have an effect, each in its own standard error."""
 
     def __init__(self, here: Expansion) -> None:
         diagonal = np.diag(here.information)
         self.here = here
-        self.active = np.flatnonzero((diagonal > 0) & np.isfinite(diagonal + here.gradient))
+        self.active = np.flatnonzero(diagonal > 0)
         self.unit = 1 / np.sqrt(diagonal[self.active])
         correlation = here.information[np.ix_(self.active, self.active)] * self.unit
         correlation = correlation * self.unit[:, None] + RIDGE * np.eye(len(self.unit))
@@ -66,18 +51,16 @@ class Quadratic:
         self.offset = np.linalg.solve(self.root.T, self.unit * here.gradient[self.active])
         size = here.point[self.active] / self.unit
         self.least = np.minimum(size, np.maximum(size / SHRINK, NEGLIGIBLE)) - size
+        #: The step of scoring, and the gain that it expects.
+        self.step = _bounded_least_squares(self.root, -self.offset, self.least)
+        moved = self.root @ self.step
+        self.gain = float(-moved @ (self.offset + moved / 2))
 
     def point(self, change: Array) -> Array:
         """Return the factors after a `change` of the active ones."""
         point = self.here.point.copy()
         point[self.active] += self.unit * np.maximum(change, self.least)
         return point
-
-    def best_change(self) -> tuple[Array, float]:
-        """Return the step of scoring, and the gain that it expects."""
-        change = _bounded_least_squares(self.root, -self.offset, self.least)
-        moved = self.root @ change
-        return change, float(-moved @ (self.offset + moved / 2))
 
     def ridge(self, k: int, value: float) -> Array:
         """Return the factors with the kth active one at `value`, and the others at their best."""
@@ -98,59 +81,29 @@ def _bounded_least_squares(A: Array, b: Array, least: Array) -> Array:
     return optimize.lsq_linear(A, b, (least, np.inf), method="bvls").x
 
 
-def maximise(likelihood: Likelihood, start: Array) -> Maximum:
-    """Climb from the factors `start`."""
-    tolerance = TOLERANCE * likelihood.readings
-    here = likelihood.expand(start)
-    previous = math.inf
-    for _ in range(STEPS if math.isfinite(here.cost) else 0):
-        model = Quadratic(here)
-        change, gain = model.best_change()
-        if gain <= tolerance:
-            return Maximum(here, True)
-        slow = previous / QUICK < gain < NEAR
-        previous = gain
-        point = _refine(likelihood, model, tolerance) if slow else here.point
-        if not likelihood.cost(point) < here.cost:
-            point = _backtrack(likelihood, model, change)
-        gained = here.cost - likelihood.cost(point)
-        if gained > 0:
-            here = likelihood.expand(point, here.steps if gain < NEAR else None)
-        if gained <= tolerance:
-            return Maximum(here, gain < KINK)
-    return Maximum(here, False)
+def maximise(likelihood: Likelihood, here: Expansion, tolerance: float) -> tuple[Expansion, bool]:
+    """Climb until less than `tolerance` is left to gain. Return the end, and if it converged."""
+    if here.cost == math.inf:
+        return here, False
+    model = Quadratic(here)
+    for _ in range(STEPS):
+        if model.gain <= tolerance:
+            break
+        if (better := _step(likelihood, model)) is None:
+            return model.here, model.gain < KINK
+        model = better
+    return model.here, model.gain <= max(tolerance, KINK)
 
 
-def _backtrack(likelihood: Likelihood, model: Quadratic, change: Array) -> Array:
-    """Halve a step until it lowers the cost."""
+def _step(likelihood: Likelihood, model: Quadratic) -> Quadratic | None:
+    """Halve the step of scoring until it helps."""
     for halvings in range(HALVINGS):
-        point = model.point(change / 2**halvings)
-        if likelihood.cost(point) < model.here.cost:
-            return point
-    return model.here.point
-
-
-def _refine(likelihood: Likelihood, model: Quadratic, tolerance: float) -> Array:
-    """Run SLSQP over w = root δ."""
-    here = model.here
-    inverse = linalg.solve_triangular(model.root, np.eye(len(model.root)))
-
-    def cost(w: Array) -> float:
-        return likelihood.cost(model.point(inverse @ w)) - here.cost
-
-    def gradient(w: Array) -> Array:
-        there = likelihood.expand(model.point(inverse @ w), here.steps) if w.any() else here
-        return (model.unit * there.gradient[model.active]) @ inverse
-
-    result = optimize.minimize(
-        cost,
-        np.zeros(len(inverse)),
-        jac=gradient,
-        method="SLSQP",
-        constraints=optimize.LinearConstraint(inverse, model.least),
-        options={"ftol": tolerance, "maxiter": FINE_STEPS},
-    )
-    return model.point(inverse @ result.x) if np.isfinite(result.x).all() else here.point
+        there = likelihood.expand(model.point(model.step / 2**halvings))
+        if there.cost < math.inf:
+            new = Quadratic(there)
+            if new.gain < model.gain or (there.cost < model.here.cost and model.gain > KINK):
+                return new
+    return None
 
 
 def intervals(likelihood: Likelihood, best: Expansion) -> Array:
@@ -185,7 +138,7 @@ def _likelihood_interval(likelihood: Likelihood, model: Quadratic, k: int) -> tu
         return known[trial]
 
     def end(inside: float, outside: float) -> float:
-        return optimize.brentq(excess, inside, outside, xtol=1e-300, rtol=0.02)
+        return optimize.brentq(excess, inside, outside, xtol=1e-300, rtol=0.05)
 
     least = NEGLIGIBLE * min(value, model.unit[k])
     low = end(value, least) if excess(least) > 0 else 0.0

@@ -170,7 +170,7 @@ def smooth(
             if again.jump.sum() < verdicts.jump.sum():
                 verdicts = again
                 results = latest
-    warn_rejected(net, log, verdicts, "check both, and find the noises with fit_noise")
+    warn_rejected(net, [log], [verdicts], "check both, and find the noises with fit_noise")
     columns = {net.graph.nodes[i]: log.sensing.span(i) for i in log.sensing.readers}
     rejected = verdicts.left_out(log)
     return SmoothedRun(
@@ -187,6 +187,11 @@ def _smooth_once(central: CentralFilter) -> tuple[Verdicts, dict[str, Array]]:
     """Return the verdicts, and the result's signals by their attributes' names."""
     total = len(central.log.time)
     verdicts = central.judged()
+    if not central.nonlinear:  # whose linearisation needs a narrow prior
+        # A state that is first read late, and far from its default prior, looks like a jump.
+        central = central.diffuse(added=verdicts.added.sum(axis=0)[: central.local.size.free])
+        if verdicts.jump.any():
+            verdicts = central.judged()
     results: dict[str, Array] = {}
     for part, fields in central.smoothed(verdicts):
         for name, values in _quantities(central.net, fields, central.log.u[part]).items():

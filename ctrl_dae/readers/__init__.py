@@ -1,6 +1,7 @@
 """Read users' logs and graphs.
 
 log         `read_log`: opens a table, picks its columns, and turns its rows into samples
+stacked     sets the fields of a long table side by side
 tables      finds the table in text, a DataFrame, or a MATLAB, Excel or Parquet file
 timing      chooses the time column and its unit, and places the rows on a regular grid
 graph       `read_graph`, with a parser for each format

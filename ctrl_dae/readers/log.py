@@ -18,7 +18,9 @@ from .._checks import Array, listing, positive
 from .._files import PathLike
 from .cells import Numbers
 from .problems import FileError, reading
-from .tables import Column, Table, open_table
+from .stacked import refuse_stacked, unstack, value_column
+from .tables import Column, Table, matches, open_table
+from .text import GUESSED
 from .timing.choice import choose_clock, clock_at, evident_clock
 from .timing.names import PACKED, SECONDS, interval_setting, parse_unit, stated_unit
 from .timing.samples import by_count, by_resampling, by_stamps
@@ -87,6 +89,7 @@ def read_log(
     dt: float | None = None,
     time_unit: str | None = None,
     resample: float | bool = False,
+    interpolate: bool = True,
     missing: Iterable[str | float] = (),
     sheet: str | None = None,
     decimal: str | None = None,
@@ -105,7 +108,8 @@ def read_log(
         Numbers, dates or clock times. By default, the column that looks most like time, by its
         name and by what it holds, or else the first.
     states, inputs : list of columns
-        The source's state y, and its inputs u.
+        The source's state y, and its inputs u. In a long table, which has all values in one
+        column, such as "value" or "_value", they may be the names of its fields.
     dt : float, optional
         Instead of `time`: take the rows to be this many seconds apart.
     time_unit : {"ns", "us", "ms", "s", "min", "h", "d", "hhmmss"}, optional
@@ -113,6 +117,8 @@ def read_log(
     resample : float or bool
         Interpolate the states, and hold the inputs, onto samples this many seconds apart. True
         takes the log's usual step.
+    interpolate : bool
+        If False, `resample` puts each reading at its nearest sample, and leaves NaN between them.
     missing : list of str or float
         Words or codes that stand for no reading, beyond the usual words.
     sheet : str, optional
@@ -147,16 +153,34 @@ def read_log(
     with reading(file):
         wanted = [column for column in (time, *states, *inputs) if isinstance(column, str)]
         table = open_table(path, wanted, _numbers(decimal, missing), encoding, sheet)
-        chosen = _positions(table, states, inputs)
         n = len(states)
         clock = None if time is None else clock_at(table, table.find("time", time), unit)
-        clock = clock or (None if dt else choose_clock(table, chosen, unit))
+        rows = None
+        value = value_column(table)
+        fields = [x for x in states + inputs if isinstance(x, str) and not x.isdecimal()]
+        if (
+            value is not None
+            and fields == states + inputs
+            and not matches(table.names or [], fields[0])
+        ):
+            stamped = clock or choose_clock(table, [value], unit)
+            if stamped and (rows := unstack(table, fields, value, stamped, dayfirst)):
+                clock = stamped
+                names = tuple(fields)
+                if dt:
+                    raise FileError(None, "a long table's fields are joined by time", "give no dt")
+        if rows is None:
+            chosen = _positions(table, states, inputs)
+            names = tuple(map(table.name, chosen))
+            clock = clock or (None if dt else choose_clock(table, chosen, unit))
+            if value in chosen and (stamped := clock or evident_clock(table, chosen, None)):
+                refuse_stacked(table, value, stamped)
         if clock:
-            rows = table.read(chosen, clock.text, clock.numeric)
+            rows = rows or table.read(chosen, clock.text, clock.numeric)
             with clock.blamed():
                 clock.read(rows, dayfirst, table.report)
                 if resample:
-                    values, dt = by_resampling(rows, n, clock, step, table.report)
+                    values, dt = by_resampling(rows, n, clock, step, interpolate, table.report)
                 else:
                     values, dt = by_stamps(rows, n, clock, table.report)
             timing = f"the time is {clock}"
@@ -166,7 +190,7 @@ def read_log(
             dt = dt or cast(float, interval_setting(table.settings))
             values = by_count(table, chosen, n, evident_clock(table, chosen, None))
             timing = f"the rows are taken to be {dt:g} s apart, {basis}"
-        log = _log(table, chosen, n, np.ascontiguousarray(values), dt, clock, timing)
+        log = _log(table, names, n, np.ascontiguousarray(values), dt, clock, timing)
     for note in log.notes[1:]:
         warnings.warn(f"{file}: {note}", stacklevel=2)
     return log
@@ -193,14 +217,15 @@ def _positions(table: Table, states: list[Column], inputs: list[Column]) -> list
 
 
 def _log(
-    table: Table, chosen: list[int], n: int, values: Array, dt: float, clock: Any, timing: str
+    table: Table, names: tuple[str, ...], n: int, values: Array, dt: float, clock: Any, timing: str
 ) -> Log:
     """Return the log of `values`, whose first n are states. The `clock` may be None."""
     for column in values[n:]:  # a gap in an input takes the value before it, or else the first
         if (gaps := np.isnan(column)).any():
             held = np.where(gaps, gaps.argmin(), np.arange(len(column)))
             column[:] = column[np.maximum.accumulate(held)]
-    names = tuple(map(table.name, chosen))
+    if table.guessed and not "".join(names).isascii():
+        table.report.note(GUESSED)
     time = dt * np.arange(values.shape[1], dtype=float) + (clock.origin if clock else 0)
     log = Log(time, dt, values[:n], values[n:], names[:n], names[n:], start=None)
     if clock:

@@ -91,7 +91,7 @@ class Report:
 
     def note(self, sentence: str) -> None:
         """Record something that was mended, or is in doubt."""
-        self._notes.append(sentence)
+        self._notes += [sentence] * (sentence not in self._notes)
 
     def skip(self, rows: Any, sentence: str) -> None:
         """Record rows that were left out, which `sentence` will name in place of its braces."""

@@ -28,6 +28,7 @@ _MARKS = {
 }
 #: What surrogateescape makes of the bytes that are not UTF-8, and their meaning in Windows-1252.
 _WINDOWS = {0xDC00 + k: bytes([k]).decode("cp1252", errors="replace") for k in range(128, 256)}
+GUESSED = "it is not UTF-8, and was read as Windows-1252; if names look wrong, give its encoding"
 #: The most lines that a quoted cell may span.
 MAX_QUOTED = 100
 _OPENS = re.compile(rb'(?:[^"]*+"(?:[^"]|"")*+")*+[^"]*+(?<![^,;\t| ])"')
@@ -48,6 +49,7 @@ class File:
         with self.open() as file:
             self._size = file.seek(0, io.SEEK_END)
         within(self._size, limit, "bytes")
+        self.guessed = False  # whether any text so far was taken for Windows-1252
         self.head = next(self._chunks(400), b"")
 
     def open(self) -> BinaryIO:
@@ -87,11 +89,22 @@ class File:
         size = int(np.clip(self._size // 4, 2 * _BLOCK, 16 * _BLOCK)) if large else _BLOCK
         for chunk in self._decoded(size):
             if cut := (chunk.rfind(b"\n") + 1) or (chunk.rstrip(b"\r").rfind(b"\r") + 1):
-                yield _tidy(b"".join([*rest, memoryview(chunk)[:cut]]))
+                yield self._tidy(b"".join([*rest, memoryview(chunk)[:cut]]))
                 rest = []
             rest.append(chunk[cut:])
         if last := b"".join(rest).rstrip(b"\x00\x1a"):
-            yield _tidy(last + b"\n")
+            yield self._tidy(last + b"\n")
+
+    def _tidy(self, block: bytes) -> bytes:
+        """Unify line ends, and take what is not UTF-8 for Windows-1252."""
+        if not block.isascii():
+            text = block.decode(errors="surrogateescape")
+            text, guesses = re.subn("[\udc80-\udcff]", lambda byte: _WINDOWS[ord(byte[0])], text)
+            self.guessed |= guesses > 0
+            block = text.replace("\ufeff", "").encode()
+        if b"\r" in block:
+            block = block.replace(b"\r\n", b"\n")  # the usual case, and quicker than the pattern
+        return re.sub(rb"\r\r?\n?", b"\n", block) if b"\r" in block else block
 
     def _decoded(self, size: int) -> Iterator[bytes]:
         """Yield the chunks, in UTF-8 if the caller or a byte-order mark names their encoding."""
@@ -106,6 +119,8 @@ class File:
             "".encode(encoding)  # refuses a codec that is not for text
             yield from map(str.encode, codecs.iterdecode(self._chunks(size), encoding))
         except (UnicodeError, LookupError) as error:
+            if not self.encoding and encoding not in _MARKS:  # only its zeros suggested UTF-16
+                raise FileError(None, "this is not text", "save it as CSV") from None
             cause = f"it cannot be decoded ({error})"
             raise FileError(None, cause, encoding="to name the right one") from None
 
@@ -118,17 +133,6 @@ class File:
 def codes(block: bytes) -> NDArray[np.uint8]:
     """View bytes as an array."""
     return np.frombuffer(block, np.uint8)
-
-
-def _tidy(block: bytes) -> bytes:
-    """Unify line ends, and take what is not UTF-8 for Windows-1252."""
-    if not block.isascii():
-        text = block.decode(errors="surrogateescape")
-        text = re.sub("[\udc80-\udcff]", lambda byte: _WINDOWS[ord(byte[0])], text)
-        block = text.replace("\ufeff", "").encode()
-    if b"\r" in block:
-        block = block.replace(b"\r\n", b"\n")  # the usual case, and quicker than the pattern
-    return re.sub(rb"\r\r?\n?", b"\n", block) if b"\r" in block else block
 
 
 def plain(block: bytes, row: int) -> bytes:

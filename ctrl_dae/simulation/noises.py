@@ -47,12 +47,17 @@ def draw_walks(
 
 
 def draw_reading_errors(sensing: Sensing, length: int, dt: float, rng: Any) -> Array:
-    """Draw the sum of the noise, the bias and the slow error of every reading, (T, ·)."""
+    """Draw the sum of the noise, the bias and the slow error of every reading, (T, ·).
+
+    A channel that reports a deviation reads nothing else, so that deviation is its entry.
+    """
     if sensing.shared:  # the state itself is read
         return np.zeros((length, 0))
     errors = np.zeros((length, sensing.width))
     for sensor, columns in zip(sensing.kinds, sensing.columns, strict=True):
         errors[:, columns] = draw(sensor.noise, (length, len(columns)), rng)
+        if factor := sensor.sensor.reports_std:
+            errors[:, columns[:, sensor.values :]] = np.sqrt(np.diag(sensor.sensor.noise)) / factor
         if sensor.bias.any() or sensor.wander.any():
             # A stream of their own keeps the white noises the same with and without them.
             errors[:, columns] += _lasting_errors(sensor, len(columns), length, dt, rng.spawn(1)[0])

@@ -12,7 +12,7 @@ from scipy.linalg import blas
 
 from .._checks import CEILING, Array
 from ..description.matching import MatchedSource
-from ..description.model import SourceModel, continuous_of, nonlinear_of
+from ..description.model import SourceModel, continuous_of, nonlinear_of, signals_of, state_noise
 from ..description.sensing import Sensing
 from ..description.source import LinearSource, source_state, stated_start
 from ..engine.kernels import dot, kernel
@@ -34,6 +34,7 @@ class Plant:
     drive: Array  # (T, ·): the system's inputs, then perhaps n terms that add to x⁺
     initial: Array
     noise: Gathering | None = None  # what else adds to x⁺, if that depends on the state
+    limits: Array | None = None  # (n, 2), within which a discrete source stays
 
     def dynamics(self, t: float, x: Array, drive: Array) -> Array:
         """Return x⁺."""
@@ -45,13 +46,14 @@ class Plant:
     def step(self, k: int, t: float, x: Array) -> Array:
         """Return the state of a discrete source after sample k."""
         new = self.dynamics(t, x.copy(), self.drive[k])
-        return new + self.noise(k, x) if self.noise else new
+        new = new + self.noise(k, x) if self.noise else new
+        return new if self.limits is None else np.clip(new, *self.limits.T)
 
     def trajectory(self, time: Array) -> Array:
         """Return the states (T, n) of a discrete source, up to the last before any divergence."""
         x = np.zeros((len(time), len(self.initial)))
         x[0] = self.initial
-        if self.system is None:
+        if self.system is None and self.noise is None and self.limits is None:
             _iterate(self.matrix, self.drive, x)
         else:
             for k, t in enumerate(time[:-1]):
@@ -92,19 +94,22 @@ def make_plant(
     else:
         inputs[:, list(source.further.values())] = d
     gathered = None
-    if integrated and integrated.free_intensity(drawn).any():
-        gathered = gathering(integrated, time, u, w, drawn, rng)
-    if model.process_noise is not None and (not integrated or integrated.intensity is None):
-        noise = draw(model.process_noise, (len(time),), rng)
+    plant = nonlinear_of(model)
+    if plant and (model.input_noise or (integrated and plant.free_intensity(drawn).any())):
+        gathered = gathering(plant, time, u, w, drawn, bool(integrated), rng)
+    Q = model.process_noise if plant else state_noise(model)
+    if Q is not None and (not integrated or integrated.intensity is None):
+        noise = draw(Q, (len(time),), rng)
         if not model.dt and len(time) > 1:  # Q is an intensity, spread over each sample's span
             noise /= np.sqrt(np.gradient(time))[:, None]
         added.append(noise)
     drive = np.ascontiguousarray(np.hstack([inputs, sum(added)]) if added else inputs)
     x0 = source_state("initial_source", stated_start("initial_source", initial, model), n)
+    limits = signals_of(model).limits
     if not is_linear:
-        return Plant(system, np.zeros((0, 0)), drive, x0, gathered)
+        return Plant(system, np.zeros((0, 0)), drive, x0, gathered, limits)
     matrix = np.hstack([system.A, system.B, np.eye(n, n if added else 0)])
-    return Plant(None, np.array(matrix, dtype=float, order="C"), drive, x0)
+    return Plant(None, np.array(matrix, dtype=float, order="C"), drive, x0, gathered, limits)
 
 
 def _disturbances(

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import CEILING, instance
 from ..description.matching import match_source
-from ..description.model import nonlinear_of
+from ..description.model import declares_noise, nonlinear_of
 from ..network import ObserverNetwork, setting_of, start_values
 from .experiment import Experiment, select
 from .faults import LinkDelays, PacketLoss, make_faults
@@ -121,7 +121,7 @@ def _with_source(
     model = net.model
     source = match_source(request.source, model)
     process_rng = sensor_rng = None
-    if model.process_noise is not None or model.unknown_inputs or net.sensors:
+    if declares_noise(model) or net.sensors:
         # Each noise has its own stream, so that one seed gives one source under any law and loss.
         process_rng, sensor_rng = generator(rng).spawn(2)
     plant = make_plant(
@@ -164,7 +164,7 @@ def _with_measurements(experiment: Experiment, request: Request) -> Experiment:
         raise ValueError("disturbance and initial_source need source=; measurements include them")
     if request.inputs is None and p:
         raise ValueError(f"inputs is missing; give the {p} inputs that drove the measurements")
-    if net.law.infers_states and net.model.process_noise is None and not net.model.unknown_inputs:
+    if net.law.infers_states and not declares_noise(net.model):
         warnings.warn(
             "the model declares no process_noise, so the error bars will shrink to nothing, which "
             "is seldom true of a real plant; give SourceModel process_noise=, even if it is 0",

@@ -133,7 +133,8 @@ class NetworkResponse:
         graph = self.net.graph
         last = self._archive.last(setting.needs("innovations"))
         fields = {name: values[self._rows] for name, values in last.items()}
-        channels = np.diff(setting.sensing.channels).ravel()
+        channels = np.array([*(kind.values for kind in setting.sensing.kinds), 0])
+        channels = channels[setting.sensing.kind]
         sums = zip(self.nodes, setting.report("innovations", fields), strict=True)
         table = consistency({node: rows[: channels[graph.index(node)]] for node, rows in sums})
         return name_channels(table, lambda node: setting.sensing.of_node(graph.index(node)))

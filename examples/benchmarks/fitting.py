@@ -87,7 +87,8 @@ def anchored(run: ranging.Run, wander: Any = None) -> tuple[dae.ObserverNetwork,
         "inputs": run.inputs,
         "measurements": dict(zip(names, run.readings, strict=True)),
     }
-    return dae.ObserverNetwork(graph, run.model(), sensors=sensors, inputs_at="vehicle"), log
+    owner = "vehicle" if len(run.inputs) else None
+    return dae.ObserverNetwork(graph, run.model(), sensors=sensors, inputs_at=owner), log
 
 
 def scores(run: ranging.Run, estimates: np.ndarray, std: np.ndarray) -> str:

@@ -107,7 +107,7 @@ def _exact_model(model: SourceModel, std: Array) -> SourceModel:
         remainder=np.zeros_like(plants.nominal),
         continuous=None,
     )
-    signals = replace(signals_of(model), start=None, start_std=std)
+    signals = replace(signals_of(model), start=None, start_std=std, limits=None)
     continuous = continuous_of(model)
     if continuous is not None:
         continuous = _exact_model(continuous, std)

@@ -26,7 +26,7 @@ from scipy.sparse import csgraph
 from ..._checks import Array, instance, require_memory
 from ..._matrices import covariance_root
 from ...description.graph import SensorGraph
-from ...description.model import require_linear
+from ...description.model import declares_noise, require_linear
 from ...network import ObserverNetwork
 from ...simulation.faults import LinkDelays, checked_delays
 from ..numerics.failure import quietly
@@ -78,7 +78,7 @@ def causal_limit(net: ObserverNetwork, *, link_delays: LinkDelays = 0) -> Array:
     require_linear(net.model, "causal_limit")
     if not net.model.dt:
         raise ValueError("net is in continuous time; build it on model.sample(dt)")
-    if net.model.process_noise is None and not net.model.unknown_inputs:
+    if not declares_noise(net.model):
         raise ValueError(
             "net's model has no process_noise, on which the limit depends; give it one, "
             "or process_noise=0 if the source has none"

@@ -55,10 +55,11 @@ class ExtendedPlant(NamedTuple):
         for i in np.flatnonzero(net.graph.source_weights).tolist():
             sensor = sensing.of_node(i)
             errors = (error_node == i) & (error_channel == np.arange(len(sensor.C))[:, None])
-            C = np.hstack([sensor.C, sensor.E, errors])
-            kind[i] = places.setdefault(C.tobytes() + sensor.noise.tobytes(), len(sensors))
+            C = np.hstack([sensor.C, sensor.E, errors])[: sensor.values]
+            noise = sensor.sensor.noise
+            kind[i] = places.setdefault(C.tobytes() + noise.tobytes(), len(sensors))
             if kind[i] == len(sensors):
-                sensors.append(Reading(C, sensor.noise))
+                sensors.append(Reading(C, noise))
         is_bias = np.arange(len(A)) >= model.nstates
         return cls(A, np.pad(Q, (0, len(biases.names))), names, is_bias, sensors, kind)
 

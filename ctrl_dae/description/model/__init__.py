@@ -12,7 +12,14 @@ sampling       the zero-order hold of such a set
 serial         a model as JSON
 """
 
-from .derived import angle_outputs, angle_states, free_output_matrix, scaled_model
+from .derived import (
+    angle_outputs,
+    angle_states,
+    declares_noise,
+    free_output_matrix,
+    scaled_model,
+    state_noise,
+)
 from .linear import system_matrices, timebase
 from .plants import PlantSet
 from .serial import model_from_json, model_to_json
@@ -37,6 +44,7 @@ __all__ = [
     "angle_states",
     "assemble_model",
     "continuous_of",
+    "declares_noise",
     "equations_of",
     "free_output_matrix",
     "linearised",
@@ -49,6 +57,7 @@ __all__ = [
     "sampled_model",
     "scaled_model",
     "signals_of",
+    "state_noise",
     "system_matrices",
     "timebase",
 ]

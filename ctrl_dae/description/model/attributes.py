@@ -16,7 +16,11 @@ def common_attributes(signals: Signals, Q: Array | None) -> dict[str, Any]:
     n = len(labels.states)
     walks = dict(zip(signals.unknown_labels, signals.walk.tolist(), strict=True))
     angles = itertools.compress(labels.states + labels.outputs, signals.angles)
+    noises = [] if signals.input_noise is None else signals.input_noise.tolist()
+    noisy = {labels.inputs[signals.known[j]]: noise for j, noise in enumerate(noises) if noise}
     return {
+        "input_noise": MappingProxyType(noisy),
+        "state_limits": MappingProxyType({labels.states[k]: v for k, v in signals.stated_limits}),
         "process_noise": None if Q is None else frozen(Q),
         "unknown_inputs": MappingProxyType(walks),
         "angles": tuple(dict.fromkeys(angles)),

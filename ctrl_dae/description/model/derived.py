@@ -35,6 +35,22 @@ def free_output_matrix(model: SourceModel) -> Array:
     return np.hstack([model.C, equations_of(model).D[:, signals_of(model).unknown]])
 
 
+def declares_noise(model: SourceModel) -> bool:
+    """Say whether the model states any noise that drives its states, even one of zero."""
+    return model.process_noise is not None or bool(model.unknown_inputs or model.input_noise)
+
+
+def state_noise(model: SourceModel) -> Array | None:
+    """Return a linear model's process noise, with what the noise of its inputs adds to that."""
+    original = continuous_of(model) or model
+    if (variances := signals_of(original).input_noise) is None:
+        return model.process_noise
+    Q: Array = original.B * variances @ original.B.T
+    if original is not model:
+        Q = equations_of(original).gathered_noise(Q, model.dt)
+    return Q if model.process_noise is None else Q + model.process_noise
+
+
 def scaled_model(model: SourceModel, factor: float) -> SourceModel:
     """Return `model` with `factor` times its uncertainty, sampled afresh if it was sampled."""
     if (original := continuous_of(model)) is not None:

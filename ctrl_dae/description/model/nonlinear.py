@@ -62,6 +62,12 @@ class NonlinearPlant:
         )
 
     @property
+    def input_noise(self) -> Array:
+        """The variance of each known input's noise, or its intensity if the plant is continuous."""
+        noise = self.signals.input_noise
+        return np.zeros(len(self.signals.known)) if noise is None else noise
+
+    @property
     def registers(self) -> int:
         """The most registers that either trace has."""
         return max(f.size if isinstance(f, Trace) else 0 for f in (self.update, self.outputs))
@@ -222,7 +228,9 @@ def read_nonlinear(
         )
     require_start(signals)
     radii = _radii(uncertainty, system.params)
-    update, outputs = trace_system(system, radii, signals.unknown.tolist(), signals.start)
+    update, outputs = trace_system(
+        system, radii, signals.unknown.tolist(), signals.start, signals.stated_limits
+    )
     coefficients = {
         name + str(list(index)).replace(" ", "") * bool(index): float(radius[index])
         for name, radius in radii.items()

@@ -1,6 +1,6 @@
 """A model as strict JSON, for a node's file and the design's fingerprint.
 
-A key for outputs, names, unknown inputs, angles or the start appears only where the model has
+A key for outputs, names, or any other optional argument appears only where the model has
 them, so models without keep the JSON and the fingerprints that earlier releases gave them.
 """
 
@@ -145,6 +145,10 @@ def _signals_to_json(signals: Signals, labels: bool) -> dict[str, Any]:
     if len(signals.unknown):
         walks = zip(signals.unknown.tolist(), signals.walk.tolist(), strict=True)
         content["unknown_inputs"] = [list(pair) for pair in walks]
+    if signals.input_noise is not None:
+        content["input_noise"] = [list(pair) for pair in enumerate(signals.input_noise.tolist())]
+    if signals.limits is not None:
+        content["state_limits"] = [[k, list(pair)] for k, pair in signals.stated_limits]
     if signals.angles.any():
         content["angles"] = np.flatnonzero(signals.angles).tolist()
     for key, values in (("initial_state", signals.start), ("initial_std", signals.start_std)):
@@ -159,6 +163,6 @@ def _signals_from_json(content: dict[str, Any], default: Labels) -> Signals:
         distinct = {name for name in names if isinstance(name, str)}
         if not len(distinct) == len(names) == len(expected):
             raise ValueError("the model's labels must name each state, input and output once")
-    keys = ("unknown_inputs", "initial_state", "initial_std")
+    keys = ("unknown_inputs", "initial_state", "initial_std", "input_noise", "state_limits")
     pairs = {key: dict(content[key]) for key in keys if key in content}
     return stated_signals(labels, angles=content.get("angles"), **pairs)

@@ -46,16 +46,25 @@ class Signals:
     angles: NDArray[np.bool_]  # (n + outputs,), the states and outputs declared as angles
     start: Array | None  # (n + q,), of the states and then the unknown inputs
     start_std: Array | None  # (n + q,), infinite where nothing is stated
+    input_noise: Array | None = None  # (p,), in the units of `walk`
+    limits: Array | None = None  # (n, 2), the least and the greatest value of each state
 
     def __post_init__(self) -> None:
-        for array in (self.unknown, self.walk, self.angles, self.start, self.start_std):
-            if array is not None:
+        for array in vars(self).values():
+            if isinstance(array, np.ndarray):
                 frozen(array)
 
     @property
     def known(self) -> NDArray[np.intp]:
         """The positions of u among the plant's inputs."""
         return np.delete(np.arange(len(self.labels.inputs)), self.unknown)
+
+    @property
+    def stated_limits(self) -> list[tuple[int, tuple[float | None, ...]]]:
+        """The position and the limits of each state that has any, with None for infinity."""
+        rows = [] if self.limits is None else self.limits.tolist()
+        pairs = [tuple(end if math.isfinite(end) else None for end in row) for row in rows]
+        return [(k, pair) for k, pair in enumerate(pairs) if pair != (None, None)]
 
     @property
     def unknown_labels(self) -> tuple[str, ...]:
@@ -69,6 +78,8 @@ def stated_signals(
     angles: Any = None,
     initial_state: Any = None,
     initial_std: Any = None,
+    input_noise: Any = None,
+    state_limits: Any = None,
 ) -> Signals:
     """Check the arguments of `SourceModel` that have these names."""
     walks = _walks(unknown_inputs, labels.inputs)
@@ -85,7 +96,51 @@ def stated_signals(
             "deviation must be zero or positive"
         )
     walk = np.array([walks[j] for j in sorted(walks)], dtype=float)
-    return Signals(labels, unknown, walk, _angles(angles, labels), start, std)
+    noise = _input_noise(input_noise, [name for name in labels.inputs if name not in others])
+    limits = _limits(state_limits, labels.states)
+    if limits is not None:
+        start = _within(limits, start, labels.states + others)
+    return Signals(labels, unknown, walk, _angles(angles, labels), start, std, noise, limits)
+
+
+def _input_noise(given: Any, inputs: list[str]) -> Array | None:
+    if given is None:
+        return None
+    if isinstance(given, Mapping):
+        given = by_name("input_noise", given, inputs, "known inputs")
+    noise = real_array("input_noise", given)
+    shaped("input_noise", noise, (), (len(inputs),), meaning="a variance for each known input")
+    if (noise < 0).any():
+        raise ValueError(f"input_noise is {noise.min():g}, but a variance cannot be negative")
+    return np.full(len(inputs), noise) if noise.any() and inputs else None
+
+
+def _limits(given: Any, states: tuple[str, ...]) -> Array | None:
+    if not isinstance(given, Mapping | None):
+        raise TypeError("state_limits must be a dict of pairs, as in {'level': (0, None)}")
+    limits = np.tile([-math.inf, math.inf], (len(states), 1))
+    for name, pair in (given or {}).items():
+        k = position("state_limits", name, states, "states")
+        argument = f"state_limits[{name!r}]"
+        if np.shape(np.array(pair, object)) != (2,):
+            raise ValueError(f"{argument} must be a pair (low, high), with None for no limit")
+        ends = [no if end is None else end for end, no in zip(pair, limits[k], strict=True)]
+        limits[k] = real_array(argument, ends, finite=False)
+        if not limits[k, 0] < limits[k, 1]:
+            raise ValueError(f"{argument} is {pair!r}, but low must be below high")
+    return limits if np.isfinite(limits).any() else None
+
+
+def _within(limits: Array, start: Array | None, names: tuple[str, ...]) -> Array:
+    """Check the first mean. Its default of zero moves to the nearest limit."""
+    start = np.zeros(len(names)) if start is None else start
+    inside = np.append(np.clip(start[: len(limits)], *limits.T), start[len(limits) :])
+    if len(outside := np.flatnonzero((inside != start) & (start != 0))):
+        raise ValueError(
+            f"initial_state is {start[outside[0]]:g} for {names[outside[0]]!r}, which is outside "
+            "its state_limits; change one of them"
+        )
+    return inside
 
 
 def _walks(given: Any, inputs: tuple[str, ...]) -> dict[int, float]:

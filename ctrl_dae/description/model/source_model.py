@@ -64,6 +64,11 @@ class SourceModel:
     initial_state, initial_std : float, array_like of shape (n,), or dict, optional
         The mean and the standard deviation of the first state. A dict may also name unknown
         inputs. What it leaves out has a mean of zero, and a deviation that is not known.
+    input_noise : float, array_like of shape (p,), or dict, optional
+        The variance of white noise that adds to each known input before it drives the states, in
+        the units of `process_noise`. Outputs with feedthrough take u without it.
+    state_limits : dict, optional
+        ``{state: (low, high)}``, with None for no limit. Estimates stay within these.
 
     Attributes
     ----------
@@ -99,6 +104,8 @@ class SourceModel:
     angles: tuple[str, ...]
     initial_state: Array | None
     initial_std: Array | None
+    input_noise: Mapping[str, float]
+    state_limits: Mapping[str, tuple[float | None, float | None]]
 
     if TYPE_CHECKING:  # no arguments of the constructor, so no fields of the dataclass
         C: Array
@@ -128,7 +135,10 @@ class SourceModel:
         angles: Sequence[str] | None = None,
         initial_state: ArrayLike | Mapping[str, float] | None = None,
         initial_std: ArrayLike | Mapping[str, float] | None = None,
+        input_noise: ArrayLike | Mapping[str, float] | None = None,
+        state_limits: Mapping[str, tuple[float | None, float | None]] | None = None,
     ) -> None:
+        options = (unknown_inputs, angles, initial_state, initial_std, input_noise, state_limits)
         if is_nonlinear_system(A):
             if not (B is None and a_bound is None and b_bound is None):
                 raise ValueError(
@@ -137,13 +147,13 @@ class SourceModel:
                 )
             system = sized(A)
             labels = Labels.of(system)
-            signals = stated_signals(labels, unknown_inputs, angles, initial_state, initial_std)
+            signals = stated_signals(labels, *options)
             Q = read_process_noise(process_noise, labels.states)
             plant = read_nonlinear(system, dt, uncertainty, signals)
             vars(self).update(vars(assemble_model(plant, signals, Q)))
             return
         (A, B, C, D), dt, labels = read_linear(A, B, dt)
-        signals = stated_signals(labels, unknown_inputs, angles, initial_state, initial_std)
+        signals = stated_signals(labels, *options)
         Q = read_process_noise(process_noise, labels.states)
         known = np.isin(np.arange(len(labels.inputs)), signals.known)
         names, directions, ball = stated(len(A), known, a_bound, b_bound, uncertainty)
@@ -204,7 +214,8 @@ class SourceModel:
         The coefficients keep their names and meaning. Each one's (dA, dB) becomes the derivative
         of the sampled matrices, and the bounds also cover what is not linear in the coefficients.
         `process_noise` becomes the covariance that the nominal model gathers in one sample, and
-        `unknown_inputs` the variances a sample. All else is kept.
+        `unknown_inputs` the variances per sample. `input_noise` becomes the variance of that
+        noise's mean over a sample. All else is kept.
 
         A nonlinear plant is integrated over each sample, and so is the noise that it gathers. Its
         `process_noise` then shows that covariance at the initial state.
@@ -277,6 +288,8 @@ class SourceModel:
             "angles": self.angles or None,
             "initial_state": self.initial_state,
             "initial_std": self.initial_std,
+            "input_noise": dict(self.input_noise) or None,
+            "state_limits": dict(self.state_limits) or None,
         }
         shown |= {name: value for name, value in optional.items() if value is not None}
         return f"SourceModel({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
@@ -363,4 +376,6 @@ def sampled_model(model: SourceModel, dt: float, noise: Any = None) -> SourceMod
     if intensity is not None:
         Q = linear.gathered_noise(intensity, dt)
     signals = replace(model._signals, walk=model._signals.walk * dt)
+    if signals.input_noise is not None:
+        signals = replace(signals, input_noise=signals.input_noise / dt)
     return assemble_model(equations, signals, Q, model)

@@ -38,20 +38,26 @@ def trace_system(
     radii: Mapping[str, Any] | None = None,
     unknown_inputs: Sequence[int] = (),
     typical: Array | None = None,
+    limits: Sequence[tuple[int, tuple[float | None, ...]]] = (),
 ) -> tuple[Trace | Untraced, Trace | Untraced]:
     """Return the update and the outputs of `system`, each as a trace or else `Untraced`.
 
     `radii` has the params to learn, and `unknown_inputs` the indices of inputs. The check also
-    looks around the `typical` state.
+    looks around the `typical` state. `limits` has the position and the limits of some states. The
+    functions get those states clipped, so that integration never leaves their domain.
     """
-    plant = _Plant(system, radii or {}, unknown_inputs)
-    return plant.trace("dynamics", typical), plant.trace("output", typical)
+    plant = _Plant(system, radii or {}, unknown_inputs, limits)
+    reader = plant if system.outfcn else _Plant(system, radii or {}, unknown_inputs, ())
+    return plant.trace("dynamics", typical), reader.trace("output", typical)
 
 
 class _Plant:
     """A system as functions of the point."""
 
-    def __init__(self, system: Any, radii: Mapping[str, Any], unknown: Sequence[int]) -> None:
+    def __init__(
+        self, system: Any, radii: Mapping[str, Any], unknown: Sequence[int], limits: Sequence[Any]
+    ) -> None:
+        self.limits = limits
         self.system = _detached(system)
         self.params = {}
         start = system.nstates + len(unknown)
@@ -72,7 +78,11 @@ class _Plant:
     def split(self, point: Any) -> tuple[Any, Any, Any, dict[str, Any]]:
         """Return t, x, u and the learnt params."""
         params = {k: mid + radius * point[at] for k, (mid, radius, at) in self.params.items()}
-        return point[-1], point[: self.system.nstates].copy(), point[self.inputs], params
+        x = point[: self.system.nstates].copy()
+        for k, (low, high) in self.limits:
+            x[k] = x[k] if low is None else np.maximum(x[k], low)
+            x[k] = x[k] if high is None else np.minimum(x[k], high)
+        return point[-1], x, point[self.inputs], params
 
     def evaluate(self, which: str, point: Array) -> Array:
         """Call the original, through python-control."""

@@ -38,6 +38,8 @@ def build_kernels(
     linear, coefficients = polynomial(plant)
     k = (len(nonlinear.radii) if nonlinear else coefficients) + len(facts["biases"])
     model = _model(plant, Transition(linear), facts["guess_std"], x + k, drift)
+    if (limits := signals_of(setting.model).limits) is not None:
+        model = model._replace(limits=limits.copy())
     if nonlinear:
         model = _with_functions(model, setting.model, plant, x + k)
     horizon = int(facts["horizon"])
@@ -91,6 +93,7 @@ def _model(plant: SourceModel, transition: Transition, guess: Array, d: int, dri
         G=padded_rows(G, d),
         drift=drift**2,
         angle=angle_states(plant),
+        limits=np.zeros((0, 2)),
         start=np.zeros(plant.nstates) if signals.start is None else signals.start,
         start_std=np.clip(std, 1e-20 * guess, scales),  # a root must be invertible
         start_epoch=GUESS if given is None else INFORMED,
@@ -112,19 +115,21 @@ def _with_functions(model: Model, source: SourceModel, tangent: SourceModel, d: 
     x = tangent.nstates
     free = n + len(source.unknown_inputs)
     place = np.r_[np.arange(free), x + np.arange(len(plant.radii))].astype(np.int64)
-    intensity: Array = np.zeros((0, 0))
-    if plant.is_sampled:
-        # The kernel gathers the noise of an intensity, so Q keeps only what is given for a sample.
-        Q = np.diag(np.r_[np.zeros(free), model.noise[free:]])
-        if plant.intensity is None and source.process_noise is not None:
-            Q[:n, :n] = source.process_noise
-        noise, G = split_noise(Q)
-        model = model._replace(noise=noise, G=padded_rows(np.vstack([G, np.zeros((free, x))]), d))
-        intensity = plant.free_intensity()
+    # The kernel works out the noise that depends on the state, in further rows of G. So Q keeps
+    # only what is stated per sample.
+    first = free if plant.is_sampled else n
+    Q = np.diag(np.r_[np.zeros(first), model.noise[first:]])
+    if plant.intensity is None and source.process_noise is not None:
+        Q[:n, :n] = source.process_noise
+    noise, G = split_noise(Q)
+    input_noise = plant.input_noise.copy() if source.input_noise else np.zeros(0)
+    further = np.zeros((free if plant.is_sampled else len(input_noise), x))
+    model = model._replace(noise=noise, G=padded_rows(np.vstack([G, further]), d))
     transition = Nonlinear(
         runnable(plant.free_update(), len(place)),
         runnable(plant.outputs, len(place)),
-        intensity,
+        plant.free_intensity() if plant.is_sampled else np.zeros((0, 0)),
+        input_noise,
         place,
         poles=np.diag(tangent.A)[free:],
         prior=model.guess_std**2,
@@ -159,4 +164,6 @@ def _channel_table(model: SourceModel, facts: Mapping[str, Array], size: Size) -
         angle=index[:, Index.ANGLE] > 0,
         number=index[:, Index.NUMBER],
         output=np.where(traced, output, -1.0),
+        std_offset=facts["channel_std"][:, 0],
+        std_factor=facts["channel_std"][:, 1],
     )

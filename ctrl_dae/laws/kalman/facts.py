@@ -9,7 +9,8 @@ passed          ()          the channels in a message
 horizon         ()          the samples in a node's log
 channel_rows    (·, ·)      for each channel: [C E D], over states, unknown inputs and inputs,
 channel_noise   (·, ·)      its variance and its covariances with the next channels,
-channel_index   (·, 5)      and its `Index`
+channel_index   (·, 5)      its `Index`,
+channel_std     (·, 2)      how many channels later its deviation is, and the factor on that; or 0
 node_slots      (m, s)      for each node: the channels that it holds, or −1,
 node_first      (m,)        the first slot of its own sensor,
 node_filters    (m,)        whether it filters them all,
@@ -65,6 +66,7 @@ def checked_facts(setting: Setting) -> dict[str, Array]:
         "channel_rows": (count, free + model.ninputs),
         "channel_noise": (count, -1 if count else 1),
         "channel_index": (count, len(Index)),
+        "channel_std": (count, 2),
         "node_slots": (m, facts["node_slots"].size // m),
         "node_first": (m,),
         "node_filters": (m,),
@@ -93,6 +95,8 @@ def checked_facts(setting: Setting) -> dict[str, Array]:
         "channel_index names an unknown output": (output >= -1) & (output < model.noutputs),
         "channel_index names an unknown bias": index[:, Index.BIAS] < len(facts["biases"]),
         "channel_index names an unknown wander": index[:, Index.WANDER] < len(facts["wanders"]),
+        "channel_std is out of range": (facts["channel_std"] >= 0)
+        & (facts["channel_std"] < [MAX_SLOTS, np.inf]),
         "channel_noise is too wide": facts["channel_noise"].shape[1] <= MAX_SLOTS,
         "channel_noise has a negative variance": facts["channel_noise"][:, 0] >= 0,
     }

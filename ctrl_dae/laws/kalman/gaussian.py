@@ -258,19 +258,39 @@ def blend(belief: Belief, readings: Array, weight: float) -> None:
 
 @kernel
 def confine(belief: Belief, first: int) -> None:
-    """Bring each entry from `first` on back to |c| ≤ 1, and with it what is correlated with it.
+    """Bring the coefficients, which are the entries from `first` on, back to |c| ≤ 1."""
+    s = belief.mean
+    for k in range(first, len(s)):
+        if abs(s[k]) > 1:
+            _move(belief, k, math.copysign(1.0, s[k]))
+    for k in between(first, len(s)):
+        s[k] = np.minimum(np.maximum(s[k], -1.0), 1.0)
 
-    This is the projection of the estimate onto a constraint (Simon and Chia, 2002).
+
+@large_kernel
+def confine_states(belief: Belief, limits: Array, first: int) -> None:
+    """Bring the leading entries within their `limits`, and keep the coefficients within theirs."""
+    s = belief.mean
+    for k in range(len(limits)):
+        if s[k] < limits[k, 0] or s[k] > limits[k, 1]:
+            _move(belief, k, min(max(s[k], limits[k, 0]), limits[k, 1]))
+            confine(belief, first)
+    for k in range(len(limits)):
+        s[k] = np.minimum(np.maximum(s[k], limits[k, 0]), limits[k, 1])
+
+
+@kernel
+def _move(belief: Belief, k: int, value: float) -> None:
+    """Move entry k of the mean to `value`, and with it the entries that are correlated with it.
+
+    This is the projection of the estimate onto a constraint (Simon and Chia, 2002). The covariance
+    stays as it is, since the truth need not lie on the constraint.
     """
     s = belief.mean
     L = belief.root
-    for k in range(first, len(s)):
-        if abs(s[k]) > 1:
-            excess = s[k] - math.copysign(1.0, s[k])
-            variance = 0.0
-            for j in range(k, len(s)):
-                variance += L[j, k] * L[j, k]
-            for j in range(k, len(s)):
-                add_scaled(-excess * L[j, k] / variance, L[j], s)  # s −= P e_k excess / P_kk
-    for k in between(first, len(s)):
-        s[k] = np.minimum(np.maximum(s[k], -1.0), 1.0)
+    excess = s[k] - value
+    variance = 0.0
+    for j in range(k, len(s)):
+        variance += L[j, k] * L[j, k]
+    for j in range(k, len(s)):
+        add_scaled(-excess * L[j, k] / variance, L[j], s)  # s −= P e_k excess / P_kk

@@ -65,6 +65,8 @@ def innovate(local: Local, sample: Sample, state: Array) -> None:
     add_rows(inputs.value, slots.D, linear)
     subtract(y, linear, seen.error)
     copy(slots.noise[0], seen.noise)
+    if count_positive(slots.std_offset):
+        _take_deviations(slots, y, seen)
     for k in range(size.p):
         if inputs.variance[k] > 0:
             add_squares(inputs.variance[k], slots.D[k], seen.noise)
@@ -98,6 +100,21 @@ def is_far(seen: Innovations, j: int, weight: float, gate: float) -> bool:
     """Say whether slot j has a `weight`, and an innovation of more than `gate` deviations."""
     weighted_variance = weight * seen.variance[j] + (1 - weight) * seen.noise[j]
     return weight * seen.error[j] * seen.error[j] > gate * gate * weighted_variance
+
+
+@large_kernel
+def _take_deviations(slots: Slots, y: Array, seen: Innovations) -> None:
+    """Replace the declared variances by those that sensors have reported with their values.
+
+    A node whose last slot cuts a sensor off from its deviations does without those values.
+    """
+    for j in range(len(slots.number)):
+        offset = int(slots.std_offset[j])
+        if j + offset >= len(slots.number) or slots.number[j + offset] != slots.number[j] + offset:
+            seen.error[j] = np.nan
+        elif offset and y[j + offset] > 0:
+            deviation = slots.std_factor[j] * y[j + offset]
+            seen.noise[j] = deviation * deviation
 
 
 @large_kernel

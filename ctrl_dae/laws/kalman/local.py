@@ -20,6 +20,7 @@ class Model(NamedTuple):
     G: Array  # (g, d), in rows of a `padded` length
     drift: float  # the variance that a coefficient gains in a sample
     angle: NDArray[np.bool_]
+    limits: Array  # the least and the greatest value of each of the plant's states; or no rows
     start: Array  # the first mean,
     start_std: Array  # its standard deviations,
     start_epoch: float  # and its epoch
@@ -38,6 +39,8 @@ class ChannelTable(NamedTuple):
     angle: NDArray[np.bool_]
     number: Array  # the same throughout the network, from 1
     output: Array  # the nonlinear output that it reads besides, or −1
+    std_offset: Array  # how many channels later its reported deviation is, or zero,
+    std_factor: Array  # and what multiplies that
 
 
 class Slots(NamedTuple):
@@ -49,6 +52,8 @@ class Slots(NamedTuple):
     angle: Array = field("s")
     number: Array = field("s")  # zero if the slot is empty
     output: Array = field("s")
+    std_offset: Array = field("s")
+    std_factor: Array = field("s")
 
 
 class Local(NamedTuple):
@@ -80,3 +85,5 @@ def fill_slots(size: Size, table: ChannelTable, rows: NDArray[np.int32], out: Ar
             slots.angle[j] = table.angle[row]
             slots.number[j] = table.number[row]
             slots.output[j] = table.output[row]
+            slots.std_offset[j] = table.std_offset[row]
+            slots.std_factor[j] = table.std_factor[row]

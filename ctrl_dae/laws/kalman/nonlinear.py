@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..._checks import Array
 from ...engine.kernels import kernel, large_kernel, like, scratch, sqrt
-from ...engine.linalg import copy, fill
+from ...engine.linalg import add_outer, copy, fill
 from ...engine.tracing import ALL, curved_root, integrate, linearise, omitted_variance
 from .inputs import Inputs
 from .layout import Belief, Size
@@ -41,6 +41,7 @@ class Nonlinear(NamedTuple):
     update: Any  # of the free states, which are the plant's and the unknown inputs
     outputs: Any
     intensity: Array  # (free, free), of a continuous plant's noise; empty for a discrete plant
+    input_noise: Array  # each input's variance, or intensity; empty if none has noise
     place: NDArray[np.int64]  # where in s each estimated entry of the point is
     poles: Array  # of the slow errors
     prior: Array  # each state's variance in the default prior
@@ -65,6 +66,8 @@ class Nonlinear(NamedTuple):
             std[estimated + j] = sqrt(inputs.effect[j])
         if len(self.intensity):
             _advance(self, point, std, f, out.G)
+        else:
+            _input_rows(self, f.jacobian, out.G[len(out.G) - len(self.input_noise) :])
 
         fill(0.0, out.value)
         fill(0.0, out.slopes)
@@ -117,14 +120,28 @@ def _advance(model: Nonlinear, point: Array, std: Array, f: FirstOrder, G: Array
     n = len(f.values)
     dt = model.period
     noise = scratch(n, n)
+    intensity = scratch(n, n)
+    rows = scratch(len(model.input_noise), n)
+    _input_rows(model, f.jacobian, rows)
+    copy(model.intensity, intensity)
+    for j in range(len(rows)):
+        add_outer(1.0, rows[j], rows[j], intensity)
     for i in range(n):  # an error in a rate acts for the sample, or the state's time constant
         span = 1 / max(1 / dt, -f.jacobian[i, i])
         f.omitted[i] *= span * span
-    if integrate(model.update, point, dt, model.intensity, std, f.values, f.jacobian, noise):
+    if integrate(model.update, point, dt, intensity, std, f.values, f.jacobian, noise):
         for i in range(n):
             copy(noise[i], G[len(G) - n + i, :n])
     else:
         fill(np.nan, f.values)
+
+
+@kernel
+def _input_rows(model: Nonlinear, jacobian: Array, rows: Array) -> None:
+    """Find the root of the covariance that the inputs' noise gives the function's results."""
+    for j in range(len(rows)):
+        for i in range(len(jacobian)):
+            rows[j, i] = sqrt(model.input_noise[j]) * jacobian[i, len(model.place) + j]
 
 
 @kernel

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ..._checks import Array
 from ...engine.kernels import between, kernel, large_kernel, method, padded, scratch, sqrt, view
 from ...engine.linalg import add, add_rows, copy, fill, scale
-from .gaussian import condition, confine, gather, variances, widen
+from .gaussian import condition, confine, confine_states, gather, variances, widen
 from .inputs import Inputs
 from .layout import GUESS, Belief
 from .local import Local, Model
@@ -42,14 +42,21 @@ class Linearisation(NamedTuple):
 
 
 @large_kernel
-def predict(local: Local, inputs: Inputs, state: Array, carried: Array | None = None) -> bool:
+def predict(
+    local: Local,
+    inputs: Inputs,
+    state: Array,
+    jacobian: Array | None = None,
+    carried: Array | None = None,
+) -> bool:
     """Advance the belief in `state`:   s⁺ = f(s, u),   P⁺ = F P Fᵀ + Q
 
     To the model's noise, Q adds the effect of held inputs, what linearising omits, a floor for
     rounding, and the drift of each coefficient whose variance is below its first. Return False if
     the belief has overflowed or is NaN, and so starts anew.
 
-    A smoother needs the two terms apart: `carried` then gets L Fᵀ, and the belief the root of Q.
+    `jacobian` gets the `slopes` of the `Linearisation`. A smoother needs the two terms of P⁺ apart:
+    `carried` then gets L Fᵀ, and the belief the root of Q.
     """
     size = local.size
     model = local.model
@@ -64,11 +71,14 @@ def predict(local: Local, inputs: Inputs, state: Array, carried: Array | None = 
     slopes = scratch(d + size.p, padded(x))
     f = Linearisation(scratch(padded(x)), slopes, scratch(padded(x)), rows[d : d + size.g])
 
+    confine_states(belief, model.limits, x)
     variances(L, before)
     fill(0.0, rows)
     copy(model.G, f.G)
     linearise(model.transition, size, inputs, belief, before, f)
     copy(f.value, belief.mean[:x])
+    if jacobian is not None:
+        copy(f.slopes, jacobian)
     for j in range(d):  # L Fᵀ
         add_rows(L[j], f.slopes, rows[j, : padded(x)])
     for j in range(x, d):  # c⁺ = c
@@ -91,6 +101,8 @@ def predict(local: Local, inputs: Inputs, state: Array, carried: Array | None = 
         copy(rows[:d], carried)
         fill(0.0, rows[:d])
     gather(rows[:used], noise, L)
+    if carried is None:
+        confine_states(belief, model.limits, x)
     add(noise, spread[:d])
     for k in range(x):
         if not (spread[k] < MOST * model.vague[k] and abs(f.value[k]) < OVERFLOWING):

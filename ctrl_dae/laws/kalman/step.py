@@ -24,7 +24,7 @@ from .fusion import HOLDOFF, fuse, is_compatible, supersedes
 from .gate.assimilate import Filter, assimilate, predict_jump
 from .gate.jump import drop_jump
 from .gate.parity import Parity
-from .gaussian import variances, widen
+from .gaussian import confine_states, variances, widen
 from .innovations import Innovations, Sample, innovate
 from .inputs import Inputs, earlier_effect, note_input, recall_inputs, recent_size
 from .layout import GUESS, INFORMED, Belief, Message, Private, Size
@@ -88,11 +88,11 @@ class KalmanKernels(NamedTuple):
             _correct(local, filters, sample, own_slot, y, kept(node), new)
             if len(y):
                 note_pull(size, sample, own_slot, len(y), view(Belief, row, size), belief, own)
+        confine_states(belief, self.model.limits, size.x)
         copy(belief.mean, own.posterior)
         if not predict(local, inputs, new) and size.t == 0:
-            out.xhat[0] = (
-                np.nan
-            )  # a nonlinear model fails at the estimate, which the caller reports
+            # A nonlinear model fails at the estimate, which the caller reports.
+            out.xhat[0] = np.nan
         _publish(size, inputs, own, out)
 
 

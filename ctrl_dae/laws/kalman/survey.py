@@ -68,15 +68,23 @@ def _channel_table(
     noise = np.zeros((sensing.width, max(band.shape[1] for band in bands)))
     index = np.full((sensing.width, len(Index)), -1.0)
     index[:, Index.NUMBER] = 1 + np.arange(sensing.width)
+    std = np.zeros((sensing.width, 2))
     for kind, band, columns in zip(kinds, bands, sensing.columns, strict=True):
         rows[columns] = np.hstack(_parts(kind))
         noise[columns, : band.shape[1]] = band
         index[columns, Index.OUTPUT] = kind.output
         index[columns, Index.ANGLE] = kind.angle
+        if factor := kind.sensor.reports_std:
+            std[columns[:, : kind.values]] = kind.values, factor
     for column, errors in ((Index.BIAS, biases), (Index.WANDER, slow)):
         places = sensing.channels[errors.node, 0] + errors.channel
         index[places, column] = np.arange(len(places))
-    return {"channel_rows": rows, "channel_noise": noise, "channel_index": index}
+    return {
+        "channel_rows": rows,
+        "channel_noise": noise,
+        "channel_index": index,
+        "channel_std": std,
+    }
 
 
 def _parts(kind: Channels) -> tuple[Array, Array, Array]:

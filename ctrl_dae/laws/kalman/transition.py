@@ -22,7 +22,15 @@ class Transition(NamedTuple):
 
     linear: Polynomial = Polynomial(np.zeros((0, 0, 0)), _INDICES, _INDICES, np.zeros((0, 0)))
     nonlinear: Nonlinear = Nonlinear(
-        _NOTHING, _NOTHING, np.zeros((0, 0)), _INDICES, np.zeros(0), np.zeros(0), 0.0, 0
+        _NOTHING,
+        _NOTHING,
+        np.zeros((0, 0)),
+        np.zeros(0),
+        _INDICES,
+        np.zeros(0),
+        np.zeros(0),
+        0.0,
+        0,
     )
 
     def linearise(

@@ -24,6 +24,7 @@ def from_version_3(old: dict[str, Any]) -> dict[str, Any]:
         return old
     facts = {name: fact for name, fact in old["facts"].items() if name != "sensors"}
     facts["channel_index"] = [row[:-1] for row in facts["channel_index"]]
+    facts["channel_std"] = [[0, 0] for _ in facts["channel_index"]]
     state = old["state"]
     c = np.clip(real_array("c", state["c"]), -1, 1)  # fusion could leave one outside its range
     return old | {"facts": facts, "state": state | {"c": c, "checkpoint": _checkpoint(state)}}

@@ -12,7 +12,7 @@ from ..._checks import listing, positive
 from ..._files import PathLike
 from ...description.graph import SensorGraph
 from ..problems import FileError, reading, shorten
-from ..text import File
+from ..text import GUESSED, File
 from .rows import table_rows
 
 if TYPE_CHECKING:
@@ -78,6 +78,8 @@ def read_graph(
             notes.append(f"left out nodes {listing(lost)}, which the source cannot reach")
         if len(graph) == 1:
             raise FileError(None, "it holds only the source", "add a sensing node")
+    if file.guessed and not "".join(graph).isascii():
+        notes.append(GUESSED)
     for note in notes:
         warnings.warn(f"{path}: {note}", stacklevel=2)
     for _, data in graph.nodes(data=True):

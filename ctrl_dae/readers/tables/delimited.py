@@ -71,6 +71,10 @@ class Delimited(Table):
     file: File
     layout: TextLayout
 
+    @property
+    def guessed(self) -> bool:
+        return self.file.guessed
+
     def parts(self, numeric: Sequence[int], dated: Sequence[int]) -> Iterator[Part]:
         """Yield the rows of each block of the file."""
         layout = self.layout

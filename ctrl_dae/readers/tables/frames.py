@@ -30,11 +30,11 @@ def open_frame(frame: Any, numbers: Numbers) -> Table:
     names = [" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in frame.columns]
     columns = [frame.iloc[:, k] for k in range(len(names))]
     for level in map(frame.index.get_level_values, range(frame.index.nlevels)):
-        if str(level.name) not in names and (level.name is not None or level.dtype.kind in "fMm"):
+        timed = level.dtype.kind in "fMm" or level.inferred_type.startswith(("date", "time", "per"))
+        if str(level.name) not in names and (level.name is not None or timed):
             names.append("time" if level.name is None else str(level.name))
             columns.append(level.to_series())
-    units = ["s" if column.dtype.kind == "m" else "" for column in columns]
-    columns = [_plain(column) for column in columns]
+    columns, units = map(list, zip(*map(_plain, columns), strict=True))
     sample = [*map(list, zip(*(_text(column.iloc[:60]) for column in columns), strict=True))]
     return FrameTable(names, [units], [], sample, numbers, Report(), columns)
 
@@ -56,13 +56,20 @@ class FrameTable(Table):
         yield np.arange(1, len(self.columns[0]) + 1), cells
 
 
-def _plain(column: Any) -> Any:
-    """Return a column with durations in seconds, and zoned dates in UTC."""
+def _plain(column: Any) -> tuple[Any, str]:
+    """Return a column with durations in seconds and dates as NumPy's, and its unit or zone."""
+    import pandas as pd
+
+    column = column.reset_index(drop=True)
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "Mm":
+        column = column.array.__arrow_array__().to_pandas(date_as_object=False)
+    elif isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
     if column.dtype.kind == "m":
-        column = column.dt.total_seconds()
-    elif getattr(column.dtype, "tz", None):
-        column = column.dt.tz_convert(None)
-    return column.reset_index(drop=True)
+        return column.dt.total_seconds(), "s"
+    if getattr(column.dtype, "tz", None):
+        return column.dt.tz_convert(None), "UTC"
+    return column, ""
 
 
 def _numbers(column: Any) -> Any:

@@ -63,6 +63,11 @@ class Table(ABC):
         """The number of columns."""
         return len(self.sample[0])
 
+    @property
+    def guessed(self) -> bool:
+        """Whether the encoding of its text was guessed."""
+        return False
+
     def name(self, k: int) -> str:
         """Return what to call column k."""
         return (self.names and self.names[k]) or f"column {k}"

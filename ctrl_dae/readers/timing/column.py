@@ -63,7 +63,8 @@ class TimeColumn:
             self._read_dates(rows, dayfirst, report)
         else:
             self._read_numbers(rows, report)
-        if len(rows.stamps) > 2 and (rows.stamps[1:] < rows.stamps[:-1]).all():
+        steps = np.diff(rows.stamps)
+        if (steps <= 0).all() and np.count_nonzero(steps) > 1:
             rows.keep(slice(None, None, -1))
             report.note("the rows run from the newest to the oldest, and were reversed")
 
@@ -99,7 +100,7 @@ class TimeColumn:
         self.resolution = np.spacing(np.abs(rows.stamps).max())
         if not moments.start:
             _run_past_midnight(rows.stamps, HOUR if moments.form == "mm:ss" else DAY)
-        if moments.local and moments.form != "mm:ss":
+        if moments.local and moments.form != "mm:ss" and "UTC" not in self.header:
             _run_past_autumn(rows, moments, report)
 
     def _read_numbers(self, rows: Rows, report: Report) -> None:

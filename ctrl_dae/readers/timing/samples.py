@@ -38,9 +38,9 @@ def by_stamps(rows: Rows, n: int, clock: TimeColumn, report: Report) -> tuple[Ar
 
 
 def by_resampling(
-    rows: Rows, n: int, clock: TimeColumn, dt: float | None, report: Report
+    rows: Rows, n: int, clock: TimeColumn, dt: float | None, interpolate: bool, report: Report
 ) -> tuple[Array, float]:
-    """Interpolate each state, and hold each input, from its own readings. Return them and dt."""
+    """Resample each state, and hold each input, from its own readings. Return them and dt."""
     _leave_out(rows, ~rows.filled, report)
     clock.advance(rows.stamps[0])
     columns = []
@@ -53,12 +53,18 @@ def by_resampling(
         if not steps:
             raise FileError(None, "one row gives no sample time", resample="in seconds")
         dt = float(f"{min(steps):.3g}")
-    size = (rows.stamps.max() - rows.stamps[0]) / dt + 1e-6
+    reach = 1e-6 if interpolate else 0.5  # how far after a sample a stamp still belongs to it
+    size = (rows.stamps.max() - rows.stamps[0]) / dt + reach
     if size * (len(columns) + 4) > MAX_VALUES:  # interpolating takes a few more columns
         raise FileError(None, f"samples {dt:g} s apart are too many", resample="a longer step")
     time = rows.stamps[0] + dt * np.arange(int(size) + 1)
-    states = [_interpolated(*column, time, dt) for column in columns[:n]]
-    inputs = [x[np.maximum(np.searchsorted(t, time + 1e-6 * dt) - 1, 0)] for t, x in columns[n:]]
+    if interpolate:
+        states = [_interpolated(*column, time, dt) for column in columns[:n]]
+    else:
+        states = [_at_nearest(*column, time, dt) for column in columns[:n]]
+        if lost := np.isfinite(rows.values[:n]).sum() - np.isfinite(states).sum():
+            report.note(f"{lost} readings were left out for nearer ones; resample more finely")
+    inputs = [x[np.maximum(np.searchsorted(t, time + reach * dt) - 1, 0)] for t, x in columns[n:]]
     return np.array(states + inputs), dt
 
 
@@ -123,6 +129,16 @@ def _take_turns(rows: Rows) -> bool:
     apart = ~held[:, held[0]].any(axis=1) & (held.sum(axis=1) > 2) & (held[0].sum() > 2)
     steps = np.diff(rows.stamps[:2000])
     return bool(apart.any() and np.quantile(steps, 0.75) >= 1.5 * np.quantile(steps, 0.2))
+
+
+def _at_nearest(stamps: Array, values: Array, time: Array, dt: float) -> Array:
+    """Put each reading at its nearest sample, and NaN elsewhere. Of several, the nearest stays."""
+    sample = np.clip(np.floor((stamps - time[0]) / dt + 0.5), 0, len(time) - 1).astype(int)
+    order = np.argsort(abs(stamps - time[sample]), kind="stable")
+    taken, first = np.unique(sample[order], return_index=True)
+    result = np.full(len(time), np.nan)
+    result[taken] = values[order[first]]
+    return result
 
 
 def _interpolated(stamps: Array, values: Array, time: Array, dt: float) -> Array:
