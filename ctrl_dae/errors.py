@@ -13,7 +13,7 @@ from ._checks import Array
 #: What it means, and what to do, when the estimate of a nonlinear model is no longer finite.
 PLANT_FAILS = "lost its estimate, at which the plant's update is not finite or too stiff"
 GUARD_PLANT = (
-    "make the update valid for any state, as with np.sqrt(np.maximum(x, 0)), or give "
+    "declare state_limits, make the update valid for any state, or give "
     "initial_state and a narrower initial_std, or sample faster"
 )
 

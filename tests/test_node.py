@@ -227,7 +227,7 @@ def test_a_file_of_version_3_opens_whole(tmp_path):
     new = saved_content(tmp_path / "again.json", node)
     belief = len(old["state"]["root"]) * (len(old["state"]["root"]) + 1) + 2
     assert new["state"].pop("checkpoint")[:belief] == old["state"].pop("checkpoint")[:belief]
-    assert new == old | {"version": FILE_VERSION, "facts": new["facts"]}
+    assert new == old | {"version": FILE_VERSION, "digest": new["digest"], "facts": new["facts"]}
     y = node.estimate
     node.step({}, u=1.0, y=y)
     assert_allclose(node.estimate, 0.9 * y + 0.5, atol=0.02)
@@ -242,7 +242,7 @@ def test_a_file_of_version_2_opens_whole(law, tmp_path):
     for part in ("state", "identifier"):  # version 3 renames fields, and adds some at the end
         values = list(old.pop(part).values())
         assert list(new.pop(part).values())[: len(values)] == values
-    assert new == old | {"version": FILE_VERSION}
+    assert new == old | {"version": FILE_VERSION, "digest": new["digest"]}
     y = node.estimate
     node.step({}, u=1.0, y=y)
     assert_allclose(node.estimate, 0.9 * y + 0.5, atol=0.02)

@@ -199,6 +199,73 @@ def test_a_plant_is_tracked_when_its_input_is_piped_into_one_node(tmp_path, star
         assert "bad lines" not in node.log
 
 
+def test_a_sensor_is_replaced_and_a_node_added_while_the_network_runs(tmp_path, start):
+    def design(m, noise):
+        sensors = {0: dae.Sensor([1, 0], R), 2: dae.Sensor([0, 1], noise)}
+        drive = {"drive": (0 * A, B / 2)}
+        model = dae.SourceModel(A, 0.8 * B, dt=0.1, uncertainty=drive, process_noise=Q)
+        return dae.ObserverNetwork(dae.SensorGraph.from_sensors(nx.cycle_graph(m), sensors), model)
+
+    def run(nodes, samples):
+        for k in samples:
+            for i, node in nodes.items():
+                for j in {(i - 1) % len(nodes), (i + 1) % len(nodes)} if k != 100 else ():
+                    node.wait_for((j, k), node.heard)
+            for i, node in nodes.items():
+                node.tick(line(k, u, y.get(i)))
+            for node in nodes.values():
+                node.wait_for(k + 1, node.lines)
+
+    u, x, y = simulate(130)
+    commands = deploy(design(3, 4 * R), tmp_path)
+    old = {i: start([*command, "--save-every=0.1"]) for i, command in commands.items()}
+    run(old, range(100))
+    deadline = time.monotonic() + PATIENCE
+    while min(dae.SensorNode.load(command[2]).steps for command in commands.values()) < 100:
+        assert time.monotonic() < deadline
+    learnt = dae.SensorNode.load(commands[1][2]).coefficients
+    assert learnt == pytest.approx(0.5, abs=0.15)
+
+    hosts = dict(enumerate(free_endpoints(4)))
+    with pytest.warns(UserWarning, match="are in use"):
+        commands = dae.deploy(design(4, R), tmp_path, hosts, overwrite=True, show=False)
+    for node in old.values():
+        assert node.end(subprocess.Popen.terminate) == 0
+        assert "now holds another design" in node.log
+    assert dae.SensorNode.load(commands[1][2]).coefficients == pytest.approx(learnt)
+    new = {i: start(command) for i, command in commands.items()}
+    run(new, range(100, 130))
+    for node in new.values():
+        assert abs(node.column("estimate", range(101, 131)) - x[:, 101:]).max() < 0.8
+
+
+def test_a_program_exits_cleanly_when_a_frozen_peer_lets_go():
+    (at,) = free_endpoints(1)
+    head = "import time; from ctrl_dae.node.live.transport import Transport\n"
+    listen = f"t = Transport(['{at}'], []); s = t.subscribe('k', 4); print(flush=True); input()"
+    send = (
+        f"t = Transport([], ['{at}']); put = t.publisher('k'); time.sleep(1); print(flush=True)\n"
+        "input()\n"
+        "for _ in range(600): put(bytes(20000)); time.sleep(0.001)\n"
+        "t.close(); print(flush=True)"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with ExitStack() as stack:
+        processes = []
+        for code in (listen, send):
+            process = subprocess.Popen([sys.executable, "-c", head + code], bufsize=0, **pipes)
+            stack.callback(stack.enter_context(process).kill)
+            process.stdout.readline()
+            processes.append(process)
+        peer, node = processes
+        peer.send_signal(signal.SIGSTOP)
+        node.stdin.write(b"\n")
+        node.stdout.readline()
+        time.sleep(0.03)
+        peer.kill()
+        assert node.wait(PATIENCE) == 0
+
+
 def test_the_cooperative_law_over_udp_with_lines_on_zenoh_keys(tmp_path, start):
     net = dae.ObserverNetwork(dae.path_graph(2), dae.SourceModel.unknown(2, 1))
     (u, x, _), commands, (here,) = simulate(30), deploy(net, tmp_path, "udp"), free_endpoints(1)

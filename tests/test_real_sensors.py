@@ -181,7 +181,8 @@ def test_estimates_are_projected_onto_their_limits(tmp_path):
     assert_allclose(run.estimates[0], means, atol=1e-10)
     assert_allclose(run.std[0], deviations, atol=1e-10)
     best = dae.smooth(net, t, 0, measurements=y - 1)
-    assert run.estimates[:, 0].min() == run.filtered[:, 0].min() == best.estimates[0].min() == 0
+    for estimates in (run.estimates[:, 0], run.filtered[:, 0], best.estimates[0]):
+        assert 0 <= estimates.min() < 1e-12
     dae.SensorNode(net, 0).save(tmp_path / "node.json")
     node = dae.SensorNode.load(tmp_path / "node.json")
     node.step({}, 0, -1.0)

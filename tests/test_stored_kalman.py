@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ctrl_dae as dae
 from ctrl_dae.engine.kernels import Program
+from ctrl_dae.node.storage import fixed_digest
 
 #: Three nodes in format version 2, with what they went on to estimate from simulated readings.
 STORED = json.loads((Path(__file__).parent / "stored" / "network_v2_kalman.json").read_text())
@@ -20,6 +21,9 @@ WRONG = (-2.0, -0.5, 1.0, 3.0, 2.0**52, 1e300, -1e300)
 @pytest.fixture
 def load(tmp_path):
     def load(content):
+        if "digest" in content:  # sealed anew, so that the damage reaches the other checks
+            content = {key: value for key, value in content.items() if key != "digest"}
+            content["digest"] = fixed_digest(content)
         (tmp_path / "node.json").write_text(json.dumps(content))
         return dae.SensorNode.load(tmp_path / "node.json")
 

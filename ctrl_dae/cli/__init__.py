@@ -6,6 +6,8 @@ output                         shows and saves results
 """
 
 import argparse
+import atexit
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +15,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import SimulationError
+from ..node.live.transport import is_closing
 from . import compile, node, paper, replay
 from .output import printable
 
@@ -24,6 +27,13 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
+    status = _run(argv)
+    if is_closing():  # a node has saved itself by now, and must not wait for a frozen peer
+        atexit.register(lambda: is_closing() and os._exit(status))
+    return status
+
+
+def _run(argv: Sequence[str] | None) -> int:
     parser = _Parser(prog="ctrl-dae", description="Distributed adaptive estimation.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")

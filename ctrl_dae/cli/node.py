@@ -122,12 +122,18 @@ def _feed(runner: Runner, keys: set[str], by_wall: bool, timeout: float) -> Feed
     node = runner.node
     sources = [runner.transport.subscribe(key, BACKLOG) for key in keys - {STANDARD}]
     # A node that is started on the null device is meant to have no input, and misses none.
-    if STANDARD in keys and not (by_wall and os.path.samestat(os.fstat(0), os.stat(os.devnull))):
+    if STANDARD in keys and not (by_wall and _stdin_is_null()):
         sources.append(_stdin())
     if not by_wall:
         return TickingLines(node, runner.journal, sources)
     now = runner.in_samples(time.time)
     return TimedLines(node, runner.journal, sources, now, timeout / runner.mailbox.period)
+
+
+def _stdin_is_null() -> bool:
+    """Windows numbers no device or pipe, so there the null device cannot be told from a feeder."""
+    found = os.fstat(0)
+    return found.st_ino != 0 and os.path.samestat(found, os.stat(os.devnull))
 
 
 @contextmanager

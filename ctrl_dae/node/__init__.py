@@ -4,6 +4,7 @@ node          `SensorNode`, which steps once a sample
 description   all that a node knows of its network
 identity      fingerprints and labels that hold from one process to another
 storage       the node's file
+inheritance   what the nodes of a new design keep from the old ones
 migration/    files of earlier format versions
 live/         packets, the transport, and the loop that runs a node by the clock
 """

@@ -316,9 +316,7 @@ class SensorNode:
 
     def save(self, path: PathLike) -> None:
         """Write the node, with its state and counts, as versioned JSON."""
-        X, Z = self._batch.tables(self._state)
-        counts = {name: getattr(self, name) for name in COUNTS}
-        write_node(path, SavedNode(self._description, X[0], Z.ravel(), counts))
+        write_node(path, saved_node(self))
 
     @classmethod
     def load(cls, path: PathLike) -> SensorNode:
@@ -339,6 +337,13 @@ class SensorNode:
 def description_of(node: SensorNode) -> NodeDescription:
     """Return what the node knows of its network."""
     return node._description
+
+
+def saved_node(node: SensorNode) -> SavedNode:
+    """Return what the node's file would hold."""
+    X, Z = node._batch.tables(node._state)
+    counts = {name: getattr(node, name) for name in COUNTS}
+    return SavedNode(node._description, X[0], Z.ravel(), counts)
 
 
 def data_lengths(node: SensorNode) -> dict[str, int]:

@@ -20,11 +20,16 @@ from ..laws import Law, Setting
 from ..laws.base import law_named
 from ..network import observers
 from .description import NodeDescription, ranges
-from .identity import DIGEST_BYTES, describe_law, label_from_json, label_to_json
+from .identity import DIGEST_BYTES, describe_law, digest, label_from_json, label_to_json
 from .migration import FILE_VERSION, upgrade
 
 FORMAT = "ctrl_dae.SensorNode"
 COUNTS = ("steps", "lost", "malformed", "late")
+REMEDY = "restore it from a copy, or deploy again"
+#: The keys that a running node changes. The file's digest covers all the others.
+VARIABLE = ("state", "identifier", *COUNTS)
+#: The first version that has that digest.
+SEALED = 4
 #: A message holds its sample as a float, which is exact below this.
 LAST_SAMPLE = 2**53
 
@@ -40,7 +45,8 @@ class SavedNode(NamedTuple):
 
 def write_node(path: PathLike, saved: SavedNode) -> None:
     """Write a node. JSON's numbers keep every bit of a float."""
-    text = json.dumps(_content(saved), allow_nan=False)
+    content = _content(saved)
+    text = json.dumps(content | {"digest": fixed_digest(content)}, allow_nan=False)
     with replacing(path) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
 
@@ -59,8 +65,12 @@ def read_node(path: PathLike) -> SavedNode:
             f"versions up to {FILE_VERSION}; upgrade ctrl_dae"
         )
     try:
+        stated = content.pop("digest", None) if content["version"] >= SEALED else None
+        edited = content["version"] >= SEALED and stated != fixed_digest(content)
+        if content["version"] > 1:
+            _law(content["law"])  # a migration sizes arrays by the law's settings
         with np.errstate(all="ignore"):
-            return _parse(upgrade(content))
+            saved = _parse(upgrade(content))
     except (
         LookupError,
         TypeError,
@@ -70,7 +80,19 @@ def read_node(path: PathLike) -> SavedNode:
         RecursionError,
     ) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise ValueError(f"{path} is damaged ({cause}); restore it from a copy") from None
+        raise ValueError(f"{path} is damaged ({cause}); {REMEDY}") from None
+    if edited:
+        raise ValueError(
+            f"{path} is damaged or was edited, so its design is not the one that its neighbours "
+            f"trust; {REMEDY}"
+        )
+    return saved
+
+
+def fixed_digest(content: dict[str, Any]) -> str:
+    """Return the digest of the design in a file's content, however its numbers are written."""
+    fixed = {key: value for key, value in content.items() if key not in VARIABLE}
+    return digest(json.loads(json.dumps(fixed), parse_int=float)).hex()
 
 
 def _content(saved: SavedNode) -> dict[str, Any]:

@@ -23,6 +23,7 @@ prior        what a node believes before its first reading
 layout       the fields of a message and of a node's memory
 build        turns all of that into the kernels' constants
 local        those constants' types
+inheritance  carries a belief over to a new design
 
 Run at every sample:
 

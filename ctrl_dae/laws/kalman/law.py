@@ -11,15 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Array, count, positive
-from ...description.augmented import append_states, sensor_errors
-from ...description.model import linearised, nonlinear_of
-from ...description.model.uncertainty import entry_name
+from ...description.augmented import sensor_errors
+from ...description.model import nonlinear_of
 from ...engine.equations import Equations
 from ..base import Law, Setting, reported
 from .build import VAGUE, build_kernels
-from .dynamics import free_entries
 from .facts import facts_of_node
 from .fusion import epoch_of
+from .inheritance import model_coefficients
 from .layout import DATED, GUESS, Message, Private
 from .limits import MAX_CHANNELS, check_limits
 from .outputs import output_deviations, output_values
@@ -39,9 +38,10 @@ class KalmanLaw(Law):
     beliefs by covariance intersection for what lies beyond. It needs discrete time, and a model
     whose uncertainty is stated. The model may be nonlinear.
 
-    For an exact model and a stated `initial_std`, the reported covariance bounds that of the true
-    error on any graph, under any loss and delay. With coefficients to learn, or a nonlinear model,
-    it is an extended filter's, and an estimate.
+    The reported covariance bounds that of the true error, on any graph and under any loss and
+    delay, if the conditions on the manual's page of Kalman guarantees hold. The model must be exact
+    and linear, the declared noises and `initial_std` must cover the true ones, every node must know
+    the inputs, and the gate must not act. Otherwise the covariance is only an estimate.
 
     Parameters
     ----------
@@ -157,12 +157,9 @@ class KalmanLaw(Law):
             row[name][...] = 0
 
     def coefficient_names(self, setting: Setting) -> tuple[str, ...]:
-        model = append_states(linearised(setting.model))
-        free = (entry_name(i, j, model.nstates) for i, j, _ in free_entries(model))
         assert setting.graph is not None
         biases = sensor_errors(setting.graph, setting.sensing).biases
-        named = setting.model.uncertainty if nonlinear_of(setting.model) else model.uncertainty
-        return (*(named or ()), *free, *biases.names)
+        return (*model_coefficients(setting.model), *biases.names)
 
     @reported
     def std(self, setting: Setting, epoch: Array, deviation: Array) -> Array:

@@ -6,8 +6,10 @@ import os
 import re
 import secrets
 import shlex
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from numpy.typing import ArrayLike
@@ -15,8 +17,11 @@ from numpy.typing import ArrayLike
 from ..._checks import count, instance, listing
 from ..._files import PathLike
 from ...network import ObserverNetwork
-from ..identity import label_to_json
-from ..node import SensorNode
+from ..identity import fingerprint, label_to_json
+from ..inheritance import inherited
+from ..node import SensorNode, saved_node
+from ..storage import SavedNode, read_node, write_node
+from .node_file import is_in_use, writing
 from .packets import read_key
 from .transport import endpoints, is_local
 
@@ -48,7 +53,9 @@ def deploy(
     initial_estimates, initial_parameters : array_like, optional
         As for `network_response`.
     overwrite : bool
-        Replace the files of nodes that have run, and with them what those have learnt.
+        Replace the files of nodes that have run. If the design has changed but its plant has not,
+        and no initial values are given, the new nodes keep what the old ones have learnt. If the
+        design is the same, they start afresh.
     show : bool
         Print the commands.
 
@@ -56,6 +63,11 @@ def deploy(
     -------
     dict
         Each node's command, as a list of arguments for `subprocess.Popen`.
+
+    Warns
+    -----
+    UserWarning
+        If a process is running one of the files, and must be restarted.
     """
     instance("net", net, ObserverNetwork)
     labels = net.graph.nodes
@@ -65,10 +77,13 @@ def deploy(
     nodes = [SensorNode(net, label, initial_estimates, initial_parameters) for label in labels]
     paths = [folder / name for name in _file_names(labels)]
     key = folder / "network.key"
-    if not overwrite and (used := [str(path) for path in paths if _has_run(path)]):
-        raise FileExistsError(
-            f"{listing(used)} would lose what they hold; choose another folder, or overwrite=True"
-        )
+    earlier = _earlier_nodes(paths, overwrite)
+    running = [str(path) for path in paths if is_in_use(path)]
+    saved = {node.label: saved_node(node) for node in nodes}
+    if initial_estimates is None and initial_parameters is None:
+        design = fingerprint(net)
+        changed = any(node.description.fingerprint != design for node in earlier.values())
+        saved = inherited(saved, earlier if changed or running else {})
     folder.mkdir(parents=True, exist_ok=True)
     if not key.exists():
         with open(os.open(key, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
@@ -81,12 +96,19 @@ def deploy(
             peers[neighbor].append(node.label)
     commands = {}
     for node, path in zip(nodes, paths, strict=True):
-        node.save(path)
+        with writing(path) if str(path) in running else nullcontext():
+            write_node(path, saved[node.label])
         command = ["ctrl-dae", "node", str(path), "--key-file", str(key)]
         command += ["--listen", places[node.label]]
         for peer in dict.fromkeys(peers[node.label]):
             command += ["--connect", places[peer]]
         commands[node.label] = command
+    if running:
+        warnings.warn(
+            f"{listing(running)} are in use, and their nodes go on as before; restart each node "
+            "with its new command",
+            stacklevel=2,
+        )
     if show:
         print(*map(shlex.join, commands.values()), sep="\n")
     return commands
@@ -129,9 +151,22 @@ def _file_names(labels: Sequence[Hashable]) -> list[str]:
     return [f"node_{name}.json" for name in names]
 
 
-def _has_run(path: Path) -> bool:
-    """Say whether `path` holds anything but a node that has never stepped."""
-    try:
-        return path.exists() and SensorNode.load(path).steps > 0
-    except ValueError:
-        return True
+def _earlier_nodes(paths: list[Path], overwrite: bool) -> dict[Hashable, SavedNode]:
+    """Return the nodes in these files that have run. Without `overwrite`, refuse to lose any."""
+    nodes = {}
+    used = []
+    for path in filter(Path.exists, paths):
+        try:
+            node = read_node(path)
+        except ValueError:
+            used.append(str(path))
+            continue
+        if node.counts["steps"]:
+            used.append(str(path))
+            nodes[node.description.label] = node
+    if used and not overwrite:
+        raise FileExistsError(
+            f"{listing(used)} hold nodes that have run, or other data; choose another folder, or "
+            "give overwrite=True, with which a changed design of the same plant keeps its estimates"
+        )
+    return nodes

@@ -3,62 +3,64 @@
 from __future__ import annotations
 
 import copy
+import json
 import logging
-import os
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
 from ..._files import PathLike
-from ..node import SensorNode
+from ..node import SensorNode, description_of
 from .journal import Journal
 from .outlet import Outlet
 from .shutdown import SAVE_DEADLINE, Shutdown
 
 
+def _lock(path: PathLike, suffix: str, timeout: float) -> FileLock:
+    """Return a lock on an empty file beside `path`, since a save replaces the file itself."""
+    target = Path(path).resolve()
+    return FileLock(target.with_name(f".{target.name}.{suffix}"), timeout)
+
+
 @contextmanager
 def locked(path: PathLike) -> Iterator[None]:
-    """Hold the system's advisory lock on a node's file. It ends with the process, however killed.
-
-    A save replaces the file, so the lock is on an empty file beside it. The node's file is locked
-    too, which is enough where the folder cannot be written to.
-    """
+    """Mark a node's file as in use. The system's lock ends with the process, however killed."""
+    Path(path).open("rb").close()  # the lock would make a folder that is missing
     with ExitStack() as stack:
-        own = stack.enter_context(open(path, "rb"))
-        descriptors = [own.fileno()]
-        if sys.platform == "win32":  # where an open file cannot be replaced
-            own.close()
-            descriptors.clear()
-        target = Path(path).resolve()
-        with suppress(OSError):
-            beside = os.open(target.with_name(f".{target.name}.lock"), os.O_CREAT, 0o644)
-            stack.callback(os.close, beside)
-            descriptors.append(beside)
-        if not all(map(_try_lock, descriptors)):
+        try:
+            stack.enter_context(_lock(path, "lock", 0))
+        except Timeout:
             raise OSError(
                 f"another process is running the node in {path}; stop that one first, or give "
                 "each node its own file"
-            )
+            ) from None
+        except (OSError, NotImplementedError) as error:
+            text = "cannot lock %s, so a second process could run it too: %s"
+            logging.getLogger("ctrl_dae.node").warning(text, path, error)
         yield
 
 
-def _try_lock(descriptor: int) -> bool:
-    """Lock an open file, and return False if another holds the lock."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
+def is_in_use(path: Path) -> bool:
+    """Say whether a process is running the node in `path`."""
+    if path.exists():
+        try:
+            with _lock(path, "lock", 0):
+                pass
+        except (OSError, NotImplementedError) as error:
+            return isinstance(error, Timeout)
+    return False
 
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
 
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    except OSError:  # a file system without locks
-        pass
-    return True
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Keep a running node and `deploy` from writing a file at once, where locks exist."""
+    with ExitStack() as stack:
+        if Path(path).exists():
+            with suppress(NotImplementedError):
+                stack.enter_context(_lock(path, "write.lock", 10))
+        yield
 
 
 class Saver:
@@ -89,9 +91,22 @@ class Saver:
 
     def _write(self, node: SensorNode) -> None:
         try:
-            node.save(self._path)
+            with writing(self._path):
+                if self._holds_another_design():
+                    text = f"leaves {self._path} as it is, since that now holds another design"
+                    self._journal.warn("redeployed", f"{text}; restart the node to run that one")
+                else:
+                    node.save(self._path)
         except Exception as error:
             self._warn(str(error))
+
+    def _holds_another_design(self) -> bool:
+        """A file that is missing or damaged holds none, and one of version 1 does not say."""
+        own = description_of(self._node).fingerprint.hex()
+        try:
+            return json.loads(Path(self._path).read_bytes())["fingerprint"] != own
+        except (FileNotFoundError, ValueError, TypeError, KeyError):
+            return False
 
     def _warn(self, cause: str) -> None:
         text = f"cannot save itself to {self._path}, so a restart loses what it has learnt: {cause}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import ipaddress
 import json
 import re
@@ -19,6 +20,7 @@ Source = Callable[[], bytes | None]
 
 _ENDPOINT = re.compile(r"(?P<protocol>[a-z-]+)/(?P<address>[^?#\s]+)([?#].*)?")
 _OVER_IP = ("tcp", "udp", "tls", "quic", "ws")
+_CLOSER = "ctrl_dae closes a session"
 
 
 def topic(label: Hashable) -> str:
@@ -70,6 +72,11 @@ def configuration(listen: Sequence[str], connect: Sequence[str]) -> dict[str, An
     }
 
 
+def is_closing() -> bool:
+    """Say whether a session that was closed still waits for a frozen peer."""
+    return any(thread.name == _CLOSER for thread in threading.enumerate())
+
+
 class Transport:
     """An open session. Neither sending nor receiving waits for the other end."""
 
@@ -98,10 +105,15 @@ class Transport:
             return self._session.declare_publisher(key, congestion_control=drop, express=True).put
 
     def close(self) -> None:
-        """Close every link. Zenoh waits 10 s for a frozen peer, so that is left to a thread."""
-        closer = threading.Thread(target=self._close, daemon=True)
+        """Close every link. Zenoh waits 10 s for a frozen peer, so that is left to a thread.
+
+        Python waits for that thread at its exit, since ending it inside Zenoh aborts the process.
+        """
+        closer = threading.Thread(target=self._close, name=_CLOSER, daemon=True)
         closer.start()
         closer.join(LINGER)
+        if closer.is_alive():
+            atexit.register(closer.join)
 
     def _close(self) -> None:
         with suppress(self._zenoh.ZError):  # it has given up on that peer
