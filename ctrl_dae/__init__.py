@@ -37,7 +37,7 @@ from .settled import linear_estimator
 from .simulation import NetworkResponse, loop_response, mpi_response, network_response
 from .verification import MonteCarloResult, monte_carlo
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Certificate",

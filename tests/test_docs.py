@@ -62,7 +62,7 @@ def test_the_reference_lists_every_public_name():
 
 def test_the_map_of_the_paper_names_real_functions_and_tests():
     table = "\n".join(line for line in PAGES["paper.md"].splitlines() if line.startswith("|"))
-    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/test_*.py"))
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/test_*.py"))
     for name in re.findall(r"`([\w.]+)`", table):
         assert (
             f"def {name}(" in tests if name.startswith("test_") else operator.attrgetter(name)(dae)

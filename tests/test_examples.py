@@ -11,7 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ctrl_dae as dae
-from ctrl_dae.scenarios import paper_scenario
+from ctrl_dae.cli import main
+from ctrl_dae.scenarios import GRAPHS, paper_scenario
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -37,7 +38,22 @@ def figures(text, label):
 
 @pytest.mark.slow
 def test_the_papers_example(run):
-    rows = [line.split()[2:] for line in run("paper").splitlines() if re.match("cont|disc", line)]
+    rows = [line.split() for line in run("paper").splitlines() if re.match("cont|disc", line)]
+    assert len(rows) == 6
+    for timebase, graph, corollary, lmi, error in rows:
+        scenario = paper_scenario(timebase == "discrete")
+        response = scenario.run(scenario.network(GRAPHS[graph](4), scenario.paper_law()))
+        squares = np.sum(response.local_error**2, axis=(0, 1))[len(scenario.time) // 2 :]
+        assert float(error) == pytest.approx(np.sqrt(squares.mean()), rel=0.02)
+        assert lmi == "certified"
+        assert (corollary == "inconclusive") == ((timebase, graph) == ("continuous", "path"))
+
+
+@pytest.mark.slow
+def test_the_command_compares_the_papers_laws_with_the_cooperative_law(tmp_path, capsys):
+    assert main(["paper", "--plot", str(tmp_path / "paper.png")]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    rows = [line.split()[2:] for line in lines if re.match("cont|disc", line)]
     _, theirs, their_clean, ours, our_clean = np.array(rows, float).T
     assert len(rows) == 6
     assert (ours < theirs).all()

@@ -53,9 +53,9 @@ def central_filter(net: ObserverNetwork, log: CheckedLog, progress: SampleCount)
     equations = setting_of(net).equations
     kernels = equations.constants
     model = kernels.model
-    size = completed(equations.size._replace(s=log.y.shape[1]))
+    size = completed(equations.size._replace(slots=log.y.shape[1]))
     if model.start_epoch == GUESS:  # as a node does, allow for what the first inputs may have done
-        added = np.empty(size.x)
+        added = np.empty(size.states)
         with np.errstate(over="ignore"):
             earlier_effect(model.input_reach, model.vague, log.u[0], added)
         model = model._replace(start_std=np.sqrt(model.start_std**2 + added))
@@ -105,10 +105,12 @@ class CentralFilter:
         size = self.local.size
         present = self.log.present
         total = len(present)
-        verdicts = Verdicts(present.astype(float), np.zeros((total, size.d)), np.zeros(total, bool))
+        verdicts = Verdicts(
+            present.astype(float), np.zeros((total, size.estimated)), np.zeros(total, bool)
+        )
         if self.local.gate == math.inf and self.local.model.start_epoch != GUESS:
             return verdicts
-        noise = self.channels.noise[: size.s].copy()
+        noise = self.channels.noise[: size.slots].copy()
         noise[:, 0] = np.maximum(noise[:, 0], self.log.quantisation)
         coarse = replace(self, channels=self.channels._replace(noise=noise))
         state = self._start(size.filter)
@@ -144,16 +146,16 @@ class CentralFilter:
         """Yield each stretch with the `innovations`, and all that the score of the noises needs."""
         size = self.local.size
         state = self._start(size.belief)
-        used = size.d + np.count_nonzero(verdicts.weight, axis=1).max()
+        used = size.estimated + np.count_nonzero(verdicts.weight, axis=1).max()
         numbers = length(Innovations, size) + 6 * used * (used + noises)
         for _, stretch in self._stretches(verdicts, SCORED // numbers):
             count = len(stretch.y)
             record = Record(
-                error=np.empty((count, size.s)),
-                variance=np.empty((count, size.s)),
+                error=np.empty((count, size.slots)),
+                variance=np.empty((count, size.slots)),
                 priors=np.empty((count, size.belief)),
                 innovations=np.empty((count, length(Innovations, size))),
-                slopes=np.empty((count, size.d + size.p, padded(size.x))),
+                slopes=np.empty((count, size.estimated + size.inputs, padded(size.states))),
             )
             if self._run(FORWARD, stretch, state, record, FIT_PASSES) >= 0:
                 record.variance[:] = math.inf
@@ -167,7 +169,7 @@ class CentralFilter:
         """
         size = self.local.size
         stretches = self._stretches(verdicts)
-        error, variance = np.empty((2, stretches[0][0].stop, size.s))
+        error, variance = np.empty((2, stretches[0][0].stop, size.slots))
         record = Record(error=error, variance=variance)
         starts = [self._start(size.belief)]
         for _, stretch in stretches[:-1]:
@@ -177,7 +179,7 @@ class CentralFilter:
         layout = Layout(Message, size)
         names = [name for name, place in layout.slices.items() if place.start < size.belief]
         later = np.empty((0, size.belief))
-        later_added: Array = np.empty((0, size.d))
+        later_added: Array = np.empty((0, size.estimated))
         for (part, stretch), state in zip(stretches[::-1], starts[::-1], strict=True):
             count = len(stretch.y)
             beliefs = np.vstack([np.empty((count, size.belief)), later])
@@ -201,7 +203,7 @@ class CentralFilter:
         model = self.local.model
         state = np.zeros(numbers)
         belief = view(Belief, state, self.local.size)
-        belief.mean[: self.local.size.x] = model.start
+        belief.mean[: self.local.size.states] = model.start
         belief.epoch[0] = model.start_epoch
         start_root(model.start_std, belief.root)
         return state
@@ -220,10 +222,12 @@ class CentralFilter:
         """Run a pass, which changes `state` in place, and will be run so many `repeats` more."""
         size = self.local.size
         equations = setting_of(self.net).equations
-        largest = max(4 * size.belief, size.S * size.d, equations.largest_field)
-        stack = CALL_STACK + 8 * (SCRATCH * largest + equations.scratch + size.s * size.r)
+        largest = max(4 * size.belief, size.padded_slots * size.estimated, equations.largest_field)
+        stack = CALL_STACK + 8 * (
+            SCRATCH * largest + equations.scratch + size.slots * size.channels
+        )
         slots = np.empty(length(Slots, size))
-        fill_slots(size, self.channels, np.arange(size.s, dtype=np.int32), slots)
+        fill_slots(size, self.channels, np.arange(size.slots, dtype=np.int32), slots)
         run = program(run_pass, compilable=equations.compilable)
         constants = (kind, standard(self.local), slots, standard(log))
         total = len(out.later_added) if kind == BACKWARD else len(log.y)

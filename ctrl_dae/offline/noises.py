@@ -124,21 +124,21 @@ class Noises:
         size = local.size
         scales = self._by_kind(factors)
         slow = scales.wander[self._slow_channels]
-        model = self._with_process_noise(local.model, self._of_sources(scales), size.d)
+        model = self._with_process_noise(local.model, self._of_sources(scales), size.estimated)
         model = model._replace(
             start_std=model.start_std * np.sqrt(np.r_[np.ones(size.free), slow]),
             vague=model.vague * factors.max(initial=1.0),  # or the filter's cap on P would cap Q
         )
 
-        band = central.channels.noise[: size.s]
+        band = central.channels.noise[: size.slots]
         roots = np.sqrt(np.r_[scales.noise, np.ones(band.shape[1])])
-        partner = np.arange(size.s)[:, None] + np.arange(band.shape[1])
+        partner = np.arange(size.slots)[:, None] + np.arange(band.shape[1])
         reported = np.sqrt(scales.reports_std[self._sensor_of])
         channels = central.channels._replace(
-            noise=band * roots[: size.s, None] * roots[partner],
-            std_factor=central.channels.std_factor[: size.s] * reported,
+            noise=band * roots[: size.slots, None] * roots[partner],
+            std_factor=central.channels.std_factor[: size.slots] * reported,
         )
-        local = local._replace(size=size._replace(g=len(model.G)), model=model)
+        local = local._replace(size=size._replace(correlated=len(model.G)), model=model)
         return replace(central, local=local, channels=channels)
 
     def derivatives(self, central: CentralFilter, factors: Array) -> Derivatives:
@@ -149,13 +149,13 @@ class Noises:
         number = self._by_kind(np.arange(count), otherwise=count)
         sources = _scaled(self._sources, self._of_sources(self._by_kind(factors)))
         scales = self._of_sources(number) == np.arange(count)[:, None]
-        process = np.zeros((count, size.d, size.d))
+        process = np.zeros((count, size.estimated, size.estimated))
         for k in np.flatnonzero(scales.any(axis=1)):
             change = sources * (scales[k] / 2 + scales[k, :, None] / 2)
-            process[k, : size.x, : size.x] = self._gathered(change)
-        inputs = scales[:, size.x :] * np.diag(sources)[size.x :] * central.nonlinear
-        start = np.zeros((count, size.d))
-        slow = slice(size.free, size.x)
+            process[k, : size.states, : size.states] = self._gathered(change)
+        inputs = scales[:, size.states :] * np.diag(sources)[size.states :] * central.nonlinear
+        start = np.zeros((count, size.estimated))
+        slow = slice(size.free, size.states)
         start[:, slow] = scales[:, slow] * central.local.model.start_std[slow] ** 2
         per_sample = inputs / model.dt if continuous_of(model) else inputs
         reported = number.reports_std[self._sensor_of]

@@ -84,8 +84,8 @@ def run_pass(
     local = Local(size, local.model, local.gate)
     inputs = view(Inputs, scratch(length(Inputs, size)), size)
     innovations = scratch(length(Innovations, size))
-    weight = scratch(size.s)
-    slopes = scratch(size.d + size.p, padded(size.x))
+    weight = scratch(size.slots)
+    slopes = scratch(size.estimated + size.inputs, padded(size.states))
     fill(0.0, inputs.variance)
     fill(0.0, inputs.effect)
     lost = -1
@@ -110,7 +110,7 @@ def run_pass(
                 copy(state, out.priors[t])
             _correct(local, sample, log.weight[t], state, out.error[t], out.variance[t])
             if len(out.beliefs):
-                confine_states(view(Belief, state, size), local.model.limits, size.x)
+                confine_states(view(Belief, state, size), local.model.limits, size.states)
                 copy(state, out.beliefs[t])
         if not predict(local, inputs, state, slopes) and lost < 0:
             lost = log.first + t
@@ -128,10 +128,10 @@ def _correct(
     size = local.size
     seen = view(Innovations, sample.innovations, size)
     innovate(local, sample, state)
-    for j in range(size.s):
+    for j in range(size.slots):
         sample.weight[j] = 0.0 if np.isnan(seen.error[j]) else weight[j]
     update_in_turn(size, sample, state)
-    for j in range(size.s):
+    for j in range(size.slots):
         error = seen.conditional_error[j] if sample.weight[j] > 0 else seen.error[j]
         variance = seen.conditional_variance[j] if sample.weight[j] > 0 else seen.variance[j]
         informs = not np.isnan(error) and variance > REDUNDANT * seen.rounding[j]
@@ -151,7 +151,7 @@ def _smooth(local: Local, inputs: Inputs, jump: Array, later: Belief, state: Arr
     Nothing is subtracted from a covariance, and neither Q nor F is inverted.
     """
     size = local.size
-    d = size.d
+    d = size.estimated
     belief = view(Belief, state, size)
     spare = scratch(length(Belief, size))
     ahead = view(Belief, spare, size)
@@ -184,7 +184,7 @@ def _smooth(local: Local, inputs: Inputs, jump: Array, later: Belief, state: Arr
         for k in range(d):
             G[j, k] /= joint[d + j, d + j]
     subtract(later.mean, ahead.mean, surprise)
-    for k in range(size.x):
+    for k in range(size.states):
         if local.model.angle[k]:
             surprise[k] = wrapped(surprise[k])
     add_rows(surprise, G, belief.mean)
@@ -195,4 +195,4 @@ def _smooth(local: Local, inputs: Inputs, jump: Array, later: Belief, state: Arr
         add_rows(later.root[j], G, spread[d + j])
         scale(math.sqrt(VARIANCE_NUDGE * smoothed[j]), G[j], spread[2 * d + j])
     gather(spread, noise[:d], belief.root)
-    confine_states(belief, local.model.limits, size.x)
+    confine_states(belief, local.model.limits, size.states)

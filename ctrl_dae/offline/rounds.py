@@ -99,7 +99,7 @@ class Fitter:
     def _starts(self) -> list[Array]:
         """List factors to start from."""
         central = self.filters[0]
-        scales = SCALES if central.nonlinear or central.local.size.k else ()
+        scales = SCALES if central.nonlinear or central.local.size.coefficients else ()
         others = [np.where(self.noises.is_sensor_noise, R, Q) for Q in scales for R in scales]
         return [np.ones(self.noises.free.sum()), *others]
 

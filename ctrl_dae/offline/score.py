@@ -70,10 +70,10 @@ def score(
 ) -> Score:
     """Work out the sums over one `stretch`, from the `record` of its forward pass."""
     M, z, H, gain, R, owner = _whitened(size, channels, stretch, record, change)
-    slopes = np.zeros((len(z), size.d, size.d + size.p))
-    slopes[:, : size.x] = record.slopes[..., : size.x].mT
-    slopes[:, size.x :, size.x : size.d] = np.eye(size.k)
-    F, B = np.split(slopes, [size.d], axis=2)
+    slopes = np.zeros((len(z), size.estimated, size.estimated + size.inputs))
+    slopes[:, : size.states] = record.slopes[..., : size.states].mT
+    slopes[:, size.states :, size.states : size.estimated] = np.eye(size.coefficients)
+    F, B = np.split(slopes, [size.estimated], axis=2)
     K = F @ gain
     L = F - K @ H
 
@@ -112,7 +112,7 @@ def _whitened(
     def gathered(values: Array, otherwise: float = 0.0) -> Array:
         return np.where(kept, np.atleast_3d(values)[sample, channel], otherwise)
 
-    declared = _covariance(channels.noise[: size.s])
+    declared = _covariance(channels.noise[: size.slots])
     R = declared[channel[:, :, None], channel[:, None, :]] * (kept & kept.mT)
     offset = channels.std_offset[channel].astype(int)
     deviation = channels.std_factor[channel] * stretch.y[sample, channel + offset]
@@ -127,7 +127,7 @@ def _whitened(
     roots = np.concatenate([gathered(seen["spread"].mT), correlated, independent], axis=2)
     Q, U = np.linalg.qr(roots.mT)
     M = np.linalg.inv(U).mT
-    gain = Layout(Belief, size).unpack(record.priors)["root"].mT @ Q[:, : size.d]
+    gain = Layout(Belief, size).unpack(record.priors)["root"].mT @ Q[:, : size.estimated]
     owners = np.eye(len(change.process) + 1)[owner, :-1]
     return Whitened(M, M @ gathered(seen["error"]), M @ gathered(seen["H"].mT), gain, R, owners)
 

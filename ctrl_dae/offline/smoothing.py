@@ -213,5 +213,5 @@ def _quantities(net: ObserverNetwork, fields: dict[str, Array], u: Array) -> dic
     return {name: setting.report(name, fields) for name in reported} | {
         "std": std[:, : size.n],
         "unknown_input_std": std[:, size.n : size.free],
-        "coefficient_std": std[:, size.x :],
+        "coefficient_std": std[:, size.states :],
     }

@@ -95,7 +95,9 @@ def _colours(graph: SensorGraph, errors: Any) -> tuple[Array, str]:
         return graph.hops.astype(float), "hops from the source"
     meaning = "error"
     if isinstance(errors, NetworkResponse):
-        truth, differences, _ = compared_signals(errors, experiment_of(errors))
+        truth, differences, _ = compared_signals(
+            experiment_of(errors), errors.estimates, lambda: errors.outputs
+        )
         errors = dict(zip(errors.nodes, late_score(truth, differences), strict=True))
         meaning = "late RMS error, scaled"
     if isinstance(errors, Mapping):

@@ -6,6 +6,7 @@ simply states.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -18,14 +19,12 @@ from ..description.sensing import Sensing
 from ..description.sensor import Sensor
 from ..laws.relay import RelayLaw
 from ..network import ObserverNetwork, setting_of
-from .experiment import Experiment
+from .experiment import Experiment, recorded_truth
 from .recording import record_experiment
-from .truth import difference, recorded_truth
+from .truth import difference
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from .response import NetworkResponse
 
 
 def outputs_read(sensing: Sensing) -> NDArray[Any]:
@@ -34,15 +33,15 @@ def outputs_read(sensing: Sensing) -> NDArray[Any]:
 
 
 def compared_signals(
-    response: NetworkResponse, experiment: Experiment
+    experiment: Experiment, estimates: Array, outputs: Callable[[], Array]
 ) -> tuple[Array, Array, NDArray[np.bool_]]:
     """Return the signals' true values and their errors, and mark those that are angles."""
-    model = response.net.model
+    model = experiment.net.model
     read = outputs_read(experiment.sensing)
-    if not len(read):
-        return response.source_state, response.tracking_error, angle_states(model)
-    truth = np.vstack([response.source_state, recorded_truth(experiment).outputs.T[read]])
-    estimates = np.concatenate([response.estimates, response.outputs[:, read]], axis=1)
+    known = recorded_truth(experiment)
+    truth = np.vstack([known.states.T, known.outputs.T[read]])
+    if len(read):
+        estimates = np.concatenate([estimates, outputs()[:, read]], axis=1)
     angles = np.append(angle_states(model), angle_outputs(model)[read])
     return truth, difference(estimates, truth, angles), angles
 

@@ -20,7 +20,7 @@ from .failure import Failure
 from .faults import Faults
 from .plant import Plant
 from .signals import sample_indices
-from .truth import Truth
+from .truth import Truth, first_readings, model_outputs
 
 #: Arrays as long as the state that Dormand-Prince holds: seven slopes and five others.
 INTEGRATOR_STATES = 12
@@ -130,6 +130,26 @@ class Experiment:
             self.record_bytes(fields),
             "choose fewer with record_times= or record_nodes=",
         )
+
+
+def recorded_truth(experiment: Experiment) -> Truth:
+    """Return the source's signals at the recorded times. Readings stand in where there are none."""
+    model = experiment.net.model
+    sensing = experiment.sensing
+    samples = experiment.selection.samples
+    readings = experiment.y[samples]
+    w = np.full((len(samples), len(model.unknown_inputs)), np.nan)
+    if experiment.unknown_inputs is not None:
+        w = experiment.unknown_inputs[samples]
+    measured = first_readings(sensing.outputs, readings, model.noutputs)
+    if experiment.truth is None:
+        return Truth(first_readings(sensing.states, readings, model.nstates), measured, w)
+    x = experiment.truth[samples]
+    if experiment.outputs is None:
+        y = model_outputs(model, experiment.time[samples], x, experiment.u[samples], w)
+    else:
+        y = experiment.outputs[samples]
+    return Truth(x, np.where(np.isnan(y).all(axis=0), measured, y), w)
 
 
 def make_record_buffer(

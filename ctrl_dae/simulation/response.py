@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import control as ct
@@ -22,7 +22,7 @@ from .experiment import Experiment
 from .recording import Recording
 from .signals import sample_indices
 from .table import name_channels, response_table, uses_names
-from .truth import difference, first_readings, recorded_truth
+from .truth import difference, first_readings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -244,7 +244,9 @@ class NetworkResponse:
         ``states`` and ``readings`` count the signals and the samples on which the scores rest.
         """
         informed = np.moveaxis(self._relay["stamp"][:, self._rows] > 0, 0, -1)
-        truth, errors, angles = compared_signals(self, self._experiment)
+        truth, errors, angles = compared_signals(
+            self._experiment, self.estimates, lambda: self.outputs
+        )
         table = compare(truth, errors, difference(self._relayed, truth, angles), informed)
         shown = self._experiment.selection.shown
         table.insert(0, "hops", self.net.graph.hops[slice(None) if shown is None else shown])
@@ -287,7 +289,7 @@ class NetworkResponse:
         unknown inputs, or a sensor reads by name.
         """
         named = uses_names(self.net) if named is None else named
-        return response_table(self, recorded_truth(self._experiment), named)
+        return response_table(self._experiment, self.nodes, partial(getattr, self), named)
 
     def index(self, node: Hashable) -> int:
         """Return the row of a recorded node."""

@@ -12,14 +12,13 @@ from ..description.model import outputs_state
 from ..description.names import indexed, is_generic, node_names
 from ..description.sensing import Channels
 from ..network import ObserverNetwork, setting_of
-from .truth import Truth
+from .experiment import Experiment, recorded_truth
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .response import NetworkResponse
-
 Columns = Iterator[tuple[str, Array]]
+Report = Callable[[str], Array]  # gives an attribute of the response by its name
 
 
 def uses_names(net: ObserverNetwork) -> bool:
@@ -43,24 +42,27 @@ def name_channels(table: pd.DataFrame, sensor_at: Callable[[Hashable], Channels]
     return table.set_axis(table.index.map(named)) if len(table) else table
 
 
-def response_table(response: NetworkResponse, truth: Truth, named: bool) -> pd.DataFrame:
-    """Do the work of `NetworkResponse.to_pandas`. `truth` is at the recorded times."""
+def response_table(
+    experiment: Experiment, nodes: Sequence[Hashable], report: Report, named: bool
+) -> pd.DataFrame:
+    """Do the work of `NetworkResponse.to_pandas`."""
     import pandas as pd
 
-    columns = {"time": response.time}
-    for base, names, rows in _source_signals(response, truth, named):
+    columns = {"time": report("time")}
+    for base, names, rows in _source_signals(experiment, report("inputs"), named):
         for name, row in zip(names, rows, strict=True):
             columns[f"{base}[{name}]" if name in columns else name] = row
-    columns.update(_node_columns(response, named))
+    columns.update(_node_columns(experiment.net, nodes, report, named))
     return pd.DataFrame(np.vstack(list(columns.values())).T, columns=list(columns))
 
 
 def _source_signals(
-    response: NetworkResponse, truth: Truth, named: bool
+    experiment: Experiment, u: Array, named: bool
 ) -> Iterator[tuple[str, Sequence[str], Array]]:
     """Yield the letter, the names and the values of each of the source's vector signals."""
-    model = response.net.model
-    yield "u", model.input_labels if named else indexed("u", model.ninputs), response.inputs
+    model = experiment.net.model
+    truth = recorded_truth(experiment)
+    yield "u", model.input_labels if named else indexed("u", model.ninputs), u
     yield "x", model.state_labels if named else indexed("x", model.nstates), truth.states.T
     if named:
         yield "w", list(model.unknown_inputs), truth.unknown_inputs.T
@@ -68,8 +70,9 @@ def _source_signals(
         yield "y", model.output_labels, truth.outputs.T
 
 
-def _node_columns(response: NetworkResponse, named: bool) -> Columns:
-    net = response.net
+def _node_columns(
+    net: ObserverNetwork, nodes: Sequence[Hashable], report: Report, named: bool
+) -> Columns:
     model = net.model
     states = _subscripts(model.state_labels if named else indexed("x", model.nstates), "x")
     quantities = {"estimates": ("xhat", states), "std": ("std", states)}
@@ -79,12 +82,12 @@ def _node_columns(response: NetworkResponse, named: bool) -> Columns:
         outputs = _subscripts(model.output_labels, "y")
         quantities |= {"outputs": ("yhat", outputs), "output_std": ("ystd", outputs)}
     reports = setting_of(net).reports
-    for i, node in enumerate(response.nodes):
+    for i, node in enumerate(nodes):
         word = node_names(net.graph)[net.graph.index(node)]
         for quantity, (base, subscripts) in quantities.items():
             if quantity in reports:
                 names = (f"{base}_{word}[{subscript}]" for subscript in subscripts)
-                yield from zip(names, getattr(response, quantity)[i], strict=True)
+                yield from zip(names, report(quantity)[i], strict=True)
 
 
 def _subscripts(labels: list[str], base: str) -> list[str]:

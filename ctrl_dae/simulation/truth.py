@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,9 +12,6 @@ from .._checks import Array
 from ..description.model import SourceModel, equations_of, nonlinear_of, outputs_state, signals_of
 from ..engine.tracing import values_at
 from .signals import named_signals, signal
-
-if TYPE_CHECKING:
-    from .experiment import Experiment
 
 
 class Truth(NamedTuple):
@@ -38,26 +35,6 @@ def stated_truth(model: SourceModel, given: Any, time: Array, u: Array) -> Truth
         values[:, : sizes[0]] = signal("truth", given, sizes[0], len(u), missing=True).T
     x, y, w = np.split(values, np.cumsum(sizes[:2]), axis=1)
     return Truth(x, np.where(np.isnan(y), model_outputs(model, time, x, u, w), y), w)
-
-
-def recorded_truth(experiment: Experiment) -> Truth:
-    """Return the source's signals at the recorded times. Readings stand in where there are none."""
-    model = experiment.net.model
-    sensing = experiment.sensing
-    samples = experiment.selection.samples
-    readings = experiment.y[samples]
-    w = np.full((len(samples), len(model.unknown_inputs)), np.nan)
-    if experiment.unknown_inputs is not None:
-        w = experiment.unknown_inputs[samples]
-    measured = first_readings(sensing.outputs, readings, model.noutputs)
-    if experiment.truth is None:
-        return Truth(first_readings(sensing.states, readings, model.nstates), measured, w)
-    x = experiment.truth[samples]
-    if experiment.outputs is None:
-        y = model_outputs(model, experiment.time[samples], x, experiment.u[samples], w)
-    else:
-        y = experiment.outputs[samples]
-    return Truth(x, np.where(np.isnan(y).all(axis=0), measured, y), w)
 
 
 def model_outputs(model: SourceModel, time: Array, x: Array, u: Array, w: Array) -> Array:

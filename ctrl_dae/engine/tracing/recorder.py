@@ -62,7 +62,8 @@ def blame(frames: Iterable[Any], reason: str) -> str:
 class Recorder:
     """All that has been worked out from the arguments, each expression once."""
 
-    def __init__(self, arguments: int) -> None:
+    def __init__(self, arguments: int, dispatch: Callable[..., Any]) -> None:
+        self.dispatch = dispatch  # applies a ufunc of NumPy to recorded numbers
         self.known: dict[Any, Number] = {}
         self.numbers: list[Number] = []
         self.arguments = [self._number(("argument", k)) for k in range(arguments)]
@@ -286,9 +287,7 @@ class Number(NDArrayOperatorsMixin):
         return name in ("floor", "less", "equal", "search")
 
     def __array_ufunc__(self, *arguments: Any, **keywords: Any) -> Any:
-        from .library import dispatch
-
-        return dispatch(*arguments, **keywords)
+        return self.recorder.dispatch(*arguments, **keywords)
 
     def __getattr__(self, name: str) -> Any:
         """Serve NumPy's loops over objects, which call methods, and refuse what a float has."""

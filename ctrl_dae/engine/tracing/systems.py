@@ -20,7 +20,7 @@ import numpy as np
 from ..._checks import Array
 from .interpreter import Untraced
 from .isolation import Isolation
-from .library import numbers
+from .library import dispatch, numbers
 from .record import Trace
 from .recorder import Recorder, Untraceable
 
@@ -92,7 +92,7 @@ class _Plant:
 
     def trace(self, which: str, typical: Array | None) -> Trace | Untraced:
         """Trace the system's method `which`."""
-        recorder = Recorder(self.arguments)
+        recorder = Recorder(self.arguments, dispatch)
         original = partial(self.evaluate, which)
         try:
             with np.errstate(all="ignore"):

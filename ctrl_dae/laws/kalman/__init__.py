@@ -3,7 +3,6 @@
 Terms:
 
 s            the vector that a node estimates: states, appended states and coefficients (`layout`)
-size         the dimensions, which `layout.Size` names by letters; `size.s` is the number of slots
 belief       a mean of s and the root of its covariance; as a part of a flat array, it comes first
 epoch        a belief's date of the last jump or change that it knows of (`fusion`)
 channel      one scalar that a sensor reads; channels are numbered throughout the network

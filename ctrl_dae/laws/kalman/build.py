@@ -45,19 +45,19 @@ def build_kernels(
     horizon = int(facts["horizon"])
     size = Size(
         n=n,
-        a=x - n,
-        k=k,
-        b=len(facts["biases"]),
-        x=x,
-        d=x + k,
+        appended=x - n,
+        coefficients=k,
+        biases=len(facts["biases"]),
+        states=x,
+        estimated=x + k,
         free=x - len(facts["wanders"]),
-        p=plant.ninputs,
-        t=len(model.transition.linear.terms),
-        g=len(model.G),
-        r=int(np.diff(setting.sensing.channels).max()),
+        inputs=plant.ninputs,
+        terms=len(model.transition.linear.terms),
+        correlated=len(model.G),
+        channels=int(np.diff(setting.sensing.channels).max()),
         band=facts["channel_noise"].shape[1],
-        w=int(facts["passed"]),
-        s=facts["node_slots"].shape[1],
+        passed=int(facts["passed"]),
+        slots=facts["node_slots"].shape[1],
         horizon=horizon,
         past=max(horizon, max_age + 1),
     )
@@ -75,7 +75,9 @@ def build_kernels(
 
 def completed(size: Size) -> Size:
     """Return `size` with the dimensions that follow from the others."""
-    return size._replace(S=padded(size.s), belief=length(Belief, size), filter=length(Filter, size))
+    return size._replace(
+        padded_slots=padded(size.slots), belief=length(Belief, size), filter=length(Filter, size)
+    )
 
 
 def _model(plant: SourceModel, transition: Transition, guess: Array, d: int, drift: float) -> Model:
@@ -149,11 +151,11 @@ def split_noise(Q: Array) -> tuple[Array, Array]:
 def _channel_table(model: SourceModel, facts: Mapping[str, Array], size: Size) -> ChannelTable:
     """Let each channel read its slow error and its bias, which are parts of s."""
     index = facts["channel_index"]
-    C = np.zeros((len(index), size.d))
+    C = np.zeros((len(index), size.estimated))
     C[:, : size.free], D = np.split(facts["channel_rows"], [size.free], axis=1)
     wander, bias = index[:, [Index.WANDER, Index.BIAS]].astype(int).T
     C[wander >= 0, size.free + wander[wander >= 0]] = 1.0
-    C[bias >= 0, size.d - size.b + bias[bias >= 0]] = facts["biases"][bias[bias >= 0]]
+    C[bias >= 0, size.estimated - size.biases + bias[bias >= 0]] = facts["biases"][bias[bias >= 0]]
     output = index[:, Index.OUTPUT]
     plant = nonlinear_of(model)
     traced = np.append(plant.state_read < 0, False)[output.astype(int)] if plant else False

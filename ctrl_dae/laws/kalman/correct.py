@@ -14,19 +14,19 @@ def update(size: Size, sample: Sample, state: Array) -> None:
     """Condition the belief in `state` on the readings: at once if they are many, or in turn."""
     seen = view(Innovations, sample.innovations, size)
     weight = sample.weight
-    errors = scratch(size.S)
-    information = scratch(size.S)
+    errors = scratch(size.padded_slots)
+    information = scratch(size.padded_slots)
     count = count_positive(weight)
-    if count > size.d and size.band == 1:
+    if count > size.estimated and size.band == 1:
         fill(0.0, errors)
         fill(0.0, information)
-        for j in range(size.s):
+        for j in range(size.slots):
             error = seen.error[j]
             share = weight[j] / seen.noise[j]
             errors[j] = error if weight[j] > 0 else 0.0
             information[j] = share if weight[j] > 0 else 0.0
         if condition_summed(view(Belief, state, size), seen.spread, errors, information):
-            confine(view(Belief, state, size), size.x)
+            confine(view(Belief, state, size), size.states)
             return
     if count:
         update_in_turn(size, sample, state)
@@ -38,15 +38,15 @@ def update_in_turn(size: Size, sample: Sample, state: Array) -> None:
     belief = view(Belief, state, size)
     seen = view(Innovations, sample.innovations, size)
     weight = sample.weight
-    rows = scratch(size.s, padded(size.d + 1))
-    noise = scratch(size.s)
+    rows = scratch(size.slots, padded(size.estimated + 1))
+    noise = scratch(size.slots)
     used = 0
-    for j in range(size.s):
+    for j in range(size.slots):
         if weight[j] > 0:
             fill(0.0, rows[used])
-            for k in range(size.d):
+            for k in range(size.estimated):
                 rows[used, k] = seen.spread[k, j]
-            rows[used, size.d] = seen.error[j]
+            rows[used, size.estimated] = seen.error[j]
             noise[used] = seen.noise[j] / weight[j]
             used += 1
     if size.band > 1:
@@ -54,11 +54,11 @@ def update_in_turn(size: Size, sample: Sample, state: Array) -> None:
     for k in between(0, used):
         noise[k] = 1 / noise[k]
     condition(belief, rows[:used], noise)
-    confine(belief, size.x)
+    confine(belief, size.states)
     used = 0
-    for j in range(size.s):
+    for j in range(size.slots):
         if weight[j] > 0:
-            seen.conditional_error[j] = rows[used, size.d]
+            seen.conditional_error[j] = rows[used, size.estimated]
             seen.conditional_variance[j] = 1 / noise[used]
             used += 1
 

@@ -50,15 +50,15 @@ class Polynomial(NamedTuple):
     def linearise(
         self, size: Size, inputs: Inputs, belief: Belief, spread: Array, out: Linearisation
     ) -> None:
-        x = size.x
-        d = size.d
+        x = size.states
+        d = size.estimated
         c = belief.mean[x:]
-        phi = scratch(x + size.p)
-        theta = scratch(x + size.p, padded(x))
+        phi = scratch(x + size.inputs)
+        theta = scratch(x + size.inputs, padded(x))
         term = like(out.value)
-        power = scratch(size.t)  # for each monomial: its value,
-        slope = scratch(size.t, size.k)  # its gradient,
-        scatter = scratch(size.t)  # and its value at the variances of c
+        power = scratch(size.terms)  # for each monomial: its value,
+        slope = scratch(size.terms, size.coefficients)  # its gradient,
+        scatter = scratch(size.terms)  # and its value at the variances of c
         stack(belief.mean[:x], inputs.value, phi)  # φ = [x; u]
         copy(self.terms[0], theta)
         fill(0.0, out.slopes)
@@ -66,7 +66,7 @@ class Polynomial(NamedTuple):
         fill(0.0, slope[0])
         power[0] = 1.0
         scatter[0] = 1.0
-        for t in range(1, size.t):
+        for t in range(1, size.terms):
             parent = self.parent[t]
             factor = self.factor[t]
             power[t] = power[parent] * c[factor]
@@ -85,7 +85,7 @@ class Polynomial(NamedTuple):
         multiply_rows(phi, theta, out.value)  # x⁺ = A(c) x + B(c) u
         copy(theta, out.slopes[:x])
         copy(theta[x:], out.slopes[d:])
-        for j in range(x + size.p):  # the polynomial's misfit, and rounding
+        for j in range(x + size.inputs):  # the polynomial's misfit, and rounding
             add_squares(phi[j] * phi[j], self.misfit[j], out.omitted)
             add_squares(PRECISION * PRECISION * phi[j] * phi[j], theta[j], out.omitted)
 

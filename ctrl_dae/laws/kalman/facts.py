@@ -1,6 +1,7 @@
 """The facts of a whole network that its nodes need, as arrays of numbers that a file can hold.
 
-`survey` works them out. There are m nodes, and the other letters are those of `layout.Size`.
+`survey` works them out. In their shapes, m counts the nodes, x the states with the appended ones,
+s the slots, and p the known inputs.
 
 guess_std       (x,)        the default prior
 biases          (·,)        the bound on each bias of the network's sensors

@@ -67,7 +67,7 @@ def fuse(size: Size, gate: float, angle: NDArray[np.bool_], own: Array, heard: A
     belief = view(Belief, own, size)
     other = view(Belief, heard, size)
     distant = False
-    for k in range(size.x):
+    for k in range(size.states):
         gap = other.mean[k] - belief.mean[k]
         if angle[k]:
             gap = wrapped(gap)
@@ -77,7 +77,7 @@ def fuse(size: Size, gate: float, angle: NDArray[np.bool_], own: Array, heard: A
     if distant:
         _concede(size, gate, belief, other)
     intersect(belief, other)
-    confine(belief, size.x)
+    confine(belief, size.states)
 
 
 @kernel
@@ -89,12 +89,12 @@ def _conflicts(gap: float, variance: float, gate: float) -> bool:
 @large_kernel
 def _concede(size: Size, gate: float, belief: Belief, other: Belief) -> None:
     """In each state where the two conflict, widen the less sure by the gap between them."""
-    spread = scratch(2, size.d)
-    added = scratch(2, size.d)
+    spread = scratch(2, size.estimated)
+    added = scratch(2, size.estimated)
     variances(belief.root, spread[0])
     variances(other.root, spread[1])
     fill(0.0, added)
-    for k in range(size.x):
+    for k in range(size.states):
         gap = other.mean[k] - belief.mean[k]
         if _conflicts(gap, spread[0, k] + spread[1, k], gate):
             added[0 if spread[0, k] > spread[1, k] else 1, k] = gap * gap

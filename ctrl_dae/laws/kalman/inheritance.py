@@ -71,18 +71,18 @@ def inherit(
     """
     size = setting.equations.size
     old_mean = np.concatenate([old_row[name] for name in ("xhat", "appended", "c")])
-    T = np.zeros((size.d, len(old_mean)))  # s = T s_old, where a row of T is not zero
+    T = np.zeros((size.estimated, len(old_mean)))  # s = T s_old, where a row of T is not zero
     T[: size.free, : size.free] = np.eye(size.free)
-    noise = np.zeros(size.d)
+    noise = np.zeros(size.estimated)
     for name in new.keys() & old.keys():
         if new[name].unit:
-            k = size.x + new[name].place
+            k = size.states + new[name].place
             T[k, old[name].place - len(old_row["c"])] = old[name].unit / new[name].unit
             noise[k] = COEFFICIENT_VARIANCE * (new[name].sensor != old[name].sensor)
     noise = np.where(T.any(axis=1), noise, np.diag(row["root"]) ** 2)
-    rows = np.vstack([old_row["root"] @ T.T, np.zeros((size.d, size.d))])
+    rows = np.vstack([old_row["root"] @ T.T, np.zeros((size.estimated, size.estimated))])
     gather(rows, noise, row["root"])
-    row["xhat"][:], row["appended"][:], c = np.split(T @ old_mean, [size.n, size.x])
+    row["xhat"][:], row["appended"][:], c = np.split(T @ old_mean, [size.n, size.states])
     row["c"][:] = np.clip(c, -1, 1)
     row["posterior"][:] = row["xhat"]
     row["epoch"][:] = min(old_row["epoch"][0], INFORMED)

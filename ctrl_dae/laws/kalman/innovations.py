@@ -28,15 +28,15 @@ observe = method("observe")
 class Innovations(NamedTuple):
     """The readings of one sample, linearised about a belief."""
 
-    error: Array = field("s")  # e; NaN if there is no usable reading
-    H: Array = field("d", "S")  # a column for each slot
-    spread: Array = field("d", "S")  # L H
-    noise: Array = field("s")  # R, with the effect of held inputs
-    rounding: Array = field("s")  # the variance of the rounding in e
-    variance: Array = field("s")  # Hᵀ P H + R; NaN, with e, where the model gives no value
+    error: Array = field("slots")  # e; NaN if there is no usable reading
+    H: Array = field("estimated", "padded_slots")  # a column for each slot
+    spread: Array = field("estimated", "padded_slots")  # L H
+    noise: Array = field("slots")  # R, with the effect of held inputs
+    rounding: Array = field("slots")  # the variance of the rounding in e
+    variance: Array = field("slots")  # Hᵀ P H + R; NaN, with e, where the model gives no value
     # `update_in_turn` sets these for the readings that it uses: the terms of the likelihood.
-    conditional_error: Array = field("s")  # e, given the slots before
-    conditional_variance: Array = field("s")
+    conditional_error: Array = field("slots")  # e, given the slots before
+    conditional_variance: Array = field("slots")
 
 
 class Sample(NamedTuple):
@@ -58,8 +58,8 @@ def innovate(local: Local, sample: Sample, state: Array) -> None:
     slots = view(Slots, sample.slots, size)
     belief = view(Belief, state, size)
     seen = view(Innovations, sample.innovations, size)
-    linear = scratch(size.S)
-    predicted = scratch(size.S)
+    linear = scratch(size.padded_slots)
+    predicted = scratch(size.padded_slots)
     copy(slots.C, seen.H)
     multiply_rows(belief.mean, seen.H, linear)
     add_rows(inputs.value, slots.D, linear)
@@ -67,13 +67,13 @@ def innovate(local: Local, sample: Sample, state: Array) -> None:
     copy(slots.noise[0], seen.noise)
     if count_positive(slots.std_offset):
         _take_deviations(slots, y, seen)
-    for k in range(size.p):
+    for k in range(size.inputs):
         if inputs.variance[k] > 0:
             add_squares(inputs.variance[k], slots.D[k], seen.noise)
     observe(local.model.transition, size, slots.output, inputs, belief, seen)
     project(belief.root, seen.H, seen.spread)
     variances(seen.spread, predicted)
-    for j in range(size.s):
+    for j in range(size.slots):
         error = seen.error[j]
         expected = y[j] - error
         rounding = PRECISION * PRECISION * (predicted[j] + expected * expected)

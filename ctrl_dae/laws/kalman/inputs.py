@@ -46,9 +46,9 @@ class Inputs(NamedTuple):
     """The inputs at one sample."""
 
     sample: Array = field()
-    value: Array = field("p")
-    variance: Array = field("p")  # σ², which is zero if the value is known
-    effect: Array = field("p")  # S_i² − S_(i−1)²
+    value: Array = field("inputs")
+    variance: Array = field("inputs")  # σ², which is zero if the value is known
+    effect: Array = field("inputs")  # S_i² − S_(i−1)²
 
 
 @kernel
@@ -111,7 +111,7 @@ def recall_inputs(size: Size, unheard: Array, own: Private, sample: int, out: In
     """Find the inputs at a recent sample. One that has never come has the size `unheard`."""
     ring = Ring(own.inputs_logged, own.inputs)
     out.sample[0] = sample
-    for j in range(size.p):
+    for j in range(size.inputs):
         out.value[j] = recall(ring, sample, j)
         out.variance[j] = 0.0
         out.effect[j] = 0.0

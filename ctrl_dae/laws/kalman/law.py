@@ -40,8 +40,9 @@ class KalmanLaw(Law):
 
     The reported covariance bounds that of the true error, on any graph and under any loss and
     delay, if the conditions on the manual's page of Kalman guarantees hold. The model must be exact
-    and linear, the declared noises and `initial_std` must cover the true ones, every node must know
-    the inputs, and the gate must not act. Otherwise the covariance is only an estimate.
+    and linear, with no biases. The noises and `initial_std` must be as declared, and the sensors
+    independent. Every node must know the inputs, and `gate` must be None. Otherwise the covariance
+    is only an estimate.
 
     Parameters
     ----------
@@ -116,10 +117,10 @@ class KalmanLaw(Law):
 
     def equations(self, setting: Setting) -> Equations:
         kernels, size = build_kernels(setting, self.drift, self.gate or math.inf, self.max_age)
-        scratch = 8 * size.s * (size.d + size.s)
+        scratch = 8 * size.slots * (size.estimated + size.slots)
         plant = nonlinear_of(setting.model)
         if plant:  # for the interpreter, the outputs' Jacobians, and the integrator's stages
-            width = size.d + size.p + 2
+            width = size.estimated + size.inputs + 2
             scratch += 4 * plant.registers + width * (8 * setting.model.noutputs + 40 * size.free)
         compilable = not (plant and plant.untraced)
         return Equations(
@@ -152,7 +153,7 @@ class KalmanLaw(Law):
     def resume(self, setting: Setting, row: Mapping[str, Array]) -> None:
         size = setting.equations.size
         guess = setting.equations.kernels.model.guess_std
-        row["root"][:, : size.x] = _root(setting, guess)[:, : size.x]
+        row["root"][:, : size.states] = _root(setting, guess)[:, : size.states]
         for name in DATED:
             row[name][...] = 0
 
@@ -288,13 +289,13 @@ def _reported_root(setting: Setting, root: Array, epoch: Array) -> Array:
 def _matrices(setting: Setting, c: Array) -> Array:
     """Return ``[A(c) B(c)]`` without the appended states."""
     size = setting.equations.size
-    matrices = setting.equations.kernels.model.transition.linear.matrices(c, size.x)
-    return np.delete(matrices[..., : size.n, :], np.s_[size.n : size.x], axis=-1)
+    matrices = setting.equations.kernels.model.transition.linear.matrices(c, size.states)
+    return np.delete(matrices[..., : size.n, :], np.s_[size.n : size.states], axis=-1)
 
 
 def _nearest_coefficients(setting: Setting, theta: Array) -> Array:
     """Return the c that best give changes θ to ``[A B]``, with each entry in units of its range."""
-    k = setting.equations.size.k
+    k = setting.equations.size.coefficients
     if not (k and theta.any()):
         return np.zeros((len(theta), k))
     slopes = (_matrices(setting, np.eye(k)) - _matrices(setting, -np.eye(k))).reshape(k, -1) / 2

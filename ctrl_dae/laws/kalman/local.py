@@ -46,14 +46,14 @@ class ChannelTable(NamedTuple):
 class Slots(NamedTuple):
     """The channels of one node side by side, so that it works on many at once."""
 
-    C: Array = field("d", "S")  # a column for each slot; zeros if that is empty
-    D: Array = field("p", "S")
-    noise: Array = field("band", "s")
-    angle: Array = field("s")
-    number: Array = field("s")  # zero if the slot is empty
-    output: Array = field("s")
-    std_offset: Array = field("s")
-    std_factor: Array = field("s")
+    C: Array = field("estimated", "padded_slots")  # a column for each slot; zeros if that is empty
+    D: Array = field("inputs", "padded_slots")
+    noise: Array = field("band", "slots")
+    angle: Array = field("slots")
+    number: Array = field("slots")  # zero if the slot is empty
+    output: Array = field("slots")
+    std_offset: Array = field("slots")
+    std_factor: Array = field("slots")
 
 
 class Local(NamedTuple):
@@ -73,12 +73,12 @@ def fill_slots(size: Size, table: ChannelTable, rows: NDArray[np.int32], out: Ar
     """Copy these `rows` of the table to the `Slots` in `out`. A row of −1 leaves a slot empty."""
     slots = view(Slots, out, size)
     fill(0.0, out)
-    for j in range(size.s):
+    for j in range(size.slots):
         row = rows[j]
         if row >= 0:
-            for k in range(size.d):
+            for k in range(size.estimated):
                 slots.C[k, j] = table.C[row, k]
-            for k in range(size.p):
+            for k in range(size.inputs):
                 slots.D[k, j] = table.D[row, k]
             for k in range(size.band):
                 slots.noise[k, j] = table.noise[row, k]

@@ -54,15 +54,15 @@ class Nonlinear(NamedTuple):
         n = size.free
         estimated = len(self.place)
         point = scratch(self.update.arguments)
-        std = scratch(estimated + size.p)
+        std = scratch(estimated + size.inputs)
         S = scratch(len(self.update.curved), len(self.update.curved))
-        f = FirstOrder(scratch(n), scratch(n, estimated + size.p), scratch(n))
+        f = FirstOrder(scratch(n), scratch(n, estimated + size.inputs), scratch(n))
         _point(self, inputs, belief, point)
         curved_root(self.update, self.place, belief.root, S)
         expand(self.update, point, ALL, S, f)
         for k in range(estimated):
             std[k] = sqrt(spread[self.place[k]])
-        for j in range(size.p):
+        for j in range(size.inputs):
             std[estimated + j] = sqrt(inputs.effect[j])
         if len(self.intensity):
             _advance(self, point, std, f, out.G)
@@ -81,22 +81,22 @@ class Nonlinear(NamedTuple):
             out.omitted[i] += PRECISION * PRECISION * f.values[i] * f.values[i]
             for k in range(estimated):
                 out.slopes[self.place[k], i] = f.jacobian[i, k]
-            for j in range(size.p):
-                out.slopes[size.d + j, i] = f.jacobian[i, estimated + j]
-        for i in range(n, size.x):
+            for j in range(size.inputs):
+                out.slopes[size.estimated + j, i] = f.jacobian[i, estimated + j]
+        for i in range(n, size.states):
             out.value[i] = self.poles[i - n] * belief.mean[i]
             out.slopes[i, i] = self.poles[i - n]
 
     def observe(self, size: Size, output: Array, inputs: Inputs, belief: Belief, seen: Any) -> None:
         """Add the nonlinear outputs to the `Innovations` of the slots that read them."""
         estimated = len(self.place)
-        p = size.p
+        p = size.inputs
         point = scratch(self.outputs.arguments)
         S = scratch(len(self.outputs.curved), len(self.outputs.curved))
         count = self.noutputs
         h = FirstOrder(scratch(count), scratch(count, estimated + p), scratch(count))
         prepared = False
-        for j in range(size.s):
+        for j in range(size.slots):
             if np.isnan(seen.error[j]) or output[j] < 0:
                 continue
             if not prepared:

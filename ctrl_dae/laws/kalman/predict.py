@@ -61,15 +61,15 @@ def predict(
     size = local.size
     model = local.model
     belief = view(Belief, state, size)
-    x = size.x
-    d = size.d
+    x = size.states
+    d = size.estimated
     L = belief.root
     noise = scratch(d)
     before = scratch(d)
     spread = scratch(padded(d))
-    rows = scratch(d + size.g + size.p, padded(d))  # rowsᵀ rows = P⁺ − diag(noise)
-    slopes = scratch(d + size.p, padded(x))
-    f = Linearisation(scratch(padded(x)), slopes, scratch(padded(x)), rows[d : d + size.g])
+    rows = scratch(d + size.correlated + size.inputs, padded(d))  # rowsᵀ rows = P⁺ − diag(noise)
+    slopes = scratch(d + size.inputs, padded(x))
+    f = Linearisation(scratch(padded(x)), slopes, scratch(padded(x)), rows[d : d + size.correlated])
 
     confine_states(belief, model.limits, x)
     variances(L, before)
@@ -83,8 +83,8 @@ def predict(
         add_rows(L[j], f.slopes, rows[j, : padded(x)])
     for j in range(x, d):  # c⁺ = c
         copy(L[j, x:], rows[j, x:d])
-    used = d + size.g
-    for j in range(size.p):
+    used = d + size.correlated
+    for j in range(size.inputs):
         if inputs.effect[j] > 0:
             scale(sqrt(inputs.effect[j]), f.slopes[d + j], rows[used, :x])
             used += 1

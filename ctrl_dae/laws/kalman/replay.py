@@ -26,7 +26,14 @@ def replay(local: Local, slots: Array, now: int, private: Array, state: Array) -
     own = view(Private, private, size)
     inputs = view(Inputs, scratch(length(Inputs, size)), size)
     innovations = scratch(length(Innovations, size))
-    sample = Sample(slots, scratch(size.s), inputs, innovations, scratch(size.s), scratch(size.d))
+    sample = Sample(
+        slots,
+        scratch(size.slots),
+        inputs,
+        innovations,
+        scratch(size.slots),
+        scratch(size.estimated),
+    )
     start = now - int(min(own.lag[0], size.horizon - 1))
     settled = max(start, min(first_awaited(size, slots, own, now), now))
     own.lag[0] = now + 1 - settled
@@ -47,10 +54,10 @@ def first_awaited(size: Size, slots: Array, own: Private, now: int) -> int:
     began = now - int(own.history[0])
     oldest = now + 1 - size.horizon
     first = now + 1
-    for j in range(size.s):
+    for j in range(size.slots):
         if view(Slots, slots, size).number[j] > 0:
             first = awaited(Ring(own.logged, own.readings), j, began, oldest, first)
-    for j in range(size.p):
+    for j in range(size.inputs):
         first = awaited(Ring(own.inputs_logged, own.inputs), j, began, oldest, first)
     return first
 
@@ -60,7 +67,7 @@ def recall_readings(size: Size, own: Private, sample: Sample) -> bool:
     """Fill in the readings of the sample that its inputs are for, and say whether there are any."""
     number = view(Slots, sample.slots, size).number
     found = False
-    for j in range(size.s):
+    for j in range(size.slots):
         value = recall(Ring(own.logged, own.readings), int(sample.inputs.sample[0]), j)
         sample.y[j] = value if number[j] > 0 else np.nan  # an empty slot has none
         found |= not np.isnan(sample.y[j])

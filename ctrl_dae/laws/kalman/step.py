@@ -59,17 +59,17 @@ class KalmanKernels(NamedTuple):
         own = view(Private, kept(node), size)
         belief = view(Belief, new, size)
         inputs = view(Inputs, scratch(length(Inputs, size)), size)
-        counted = scratch(size.p)
+        counted = scratch(size.inputs)
         now = int(out.sample[0])
         if own.history[0] == 0:
             _begin(size, self.model, belief)
-            for j in range(size.w):  # a first message lacks these
+            for j in range(size.passed):  # a first message lacks these
                 held = self.rows[i, j]
                 out.channels[j] = self.channels.number[held] if held >= 0 else 0.0
 
         copy(own.inputs_logged, counted)
-        _listen(local, node, out.channels[: size.w * filters], now, new)
-        for j in range(size.p):
+        _listen(local, node, out.channels[: size.passed * filters], now, new)
+        for j in range(size.inputs):
             if self.knows[i, j] and not np.isnan(u[j]):
                 enter(u[j], now, j, Ring(own.inputs_logged, own.inputs))
             note_input(size, own, j, int(counted[j]), now)
@@ -82,15 +82,20 @@ class KalmanKernels(NamedTuple):
         if filters or len(y):
             innovations = scratch(length(Innovations, size))
             sample = Sample(
-                slots, scratch(size.s), inputs, innovations, scratch(size.s), scratch(size.d)
+                slots,
+                scratch(size.slots),
+                inputs,
+                innovations,
+                scratch(size.slots),
+                scratch(size.estimated),
             )
             fill_slots(size, self.channels, self.rows[i], slots)
             _correct(local, filters, sample, own_slot, y, kept(node), new)
             if len(y):
                 note_pull(size, sample, own_slot, len(y), view(Belief, row, size), belief, own)
-        confine_states(belief, self.model.limits, size.x)
+        confine_states(belief, self.model.limits, size.states)
         copy(belief.mean, own.posterior)
-        if not predict(local, inputs, new) and size.t == 0:
+        if not predict(local, inputs, new) and size.terms == 0:
             # A nonlinear model fails at the estimate, which the caller reports.
             out.xhat[0] = np.nan
         _publish(size, inputs, own, out)
@@ -103,15 +108,15 @@ def _begin(size: Size, model: Model, belief: Belief) -> None:
         start_root(model.start_std, belief.root)
         belief.epoch[0] = model.start_epoch
         if dot(belief.mean, belief.mean) == 0:
-            copy(model.start, belief.mean[: size.x])
+            copy(model.start, belief.mean[: size.states])
 
 
 @kernel
 def _allow_for_inputs(size: Size, model: Model, own: Private, belief: Belief) -> None:
     """Widen a default prior by what inputs of their recent size may have done before it."""
-    u = scratch(size.p)
-    added = scratch(size.d)
-    for j in range(size.p):
+    u = scratch(size.inputs)
+    added = scratch(size.estimated)
+    for j in range(size.inputs):
         u[j] = recent_size(size, own, j)
     earlier_effect(model.input_reach, model.vague, u, added)
     widen(belief, added)
@@ -137,7 +142,7 @@ def _listen(local: Local, node: Node, filtered: Array, now: int, new: Array) -> 
         age = now - heard.sample[0]
         if age < 0:
             continue
-        for j in range(size.p):
+        for j in range(size.inputs):
             sent = Ring(heard.input_stamps, heard.recent_inputs)
             extend(sent, j, j, Ring(own.inputs_logged, own.inputs))
         sent = Ring(heard.stamps, heard.recent_readings)
@@ -204,9 +209,9 @@ def _correct(
 @kernel
 def _publish(size: Size, inputs: Inputs, own: Private, out: Message) -> None:
     """Complete the next message, and the fields that users read."""
-    for j in range(size.w):
+    for j in range(size.passed):
         extend(Ring(own.logged, own.readings), j, j, Ring(out.stamps, out.recent_readings))
-    for j in range(size.p):
+    for j in range(size.inputs):
         extend(Ring(own.inputs_logged, own.inputs), j, j, Ring(out.input_stamps, out.recent_inputs))
     out.sample[0] += 1
     own.history[0] = min(own.history[0] + 1, size.past)

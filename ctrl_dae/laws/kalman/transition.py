@@ -36,11 +36,11 @@ class Transition(NamedTuple):
     def linearise(
         self, size: Size, inputs: Inputs, belief: Belief, spread: Array, out: Linearisation
     ) -> None:
-        if size.t:
+        if size.terms:
             linearise(self.linear, size, inputs, belief, spread, out)
         else:
             linearise(self.nonlinear, size, inputs, belief, spread, out)
 
     def observe(self, size: Size, output: Array, inputs: Inputs, belief: Belief, seen: Any) -> None:
-        if not size.t:
+        if not size.terms:
             observe(self.nonlinear, size, output, inputs, belief, seen)

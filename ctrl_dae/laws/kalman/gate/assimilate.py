@@ -29,7 +29,7 @@ class Filter(NamedTuple):
     codes: Array = field(Codes)
     parity: Array = field(Parity)
     start: Array = field(Start)
-    level: Array = field("s")  # of `validation`
+    level: Array = field("slots")  # of `validation`
     jump: Array = field(Jump)
     change: Array = field(Change)
 
@@ -56,7 +56,7 @@ def assimilate(local: Local, sample: Sample, complete: bool, state: Array) -> No
     innovate(local, sample, state)
     fill(0.0, sample.added)
     present = far = False
-    for j in range(size.s):
+    for j in range(size.slots):
         weight[j] = 0.0 if np.isnan(seen.error[j]) else 1.0
         present |= weight[j] > 0
         far |= is_far(seen, j, weight[j], local.gate)

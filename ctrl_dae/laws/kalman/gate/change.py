@@ -28,8 +28,8 @@ CHANGE_LIMIT = 6.0
 
 
 class Change(NamedTuple):
-    trend: Array = field("k")  # the sum of recent corrections
-    scatter: Array = field("k")  # the sum of their squares
+    trend: Array = field("coefficients")  # the sum of recent corrections
+    scatter: Array = field("coefficients")  # the sum of their squares
 
 
 @kernel
@@ -42,26 +42,26 @@ def find_change(
     """
     change = view(Change, fields, size)
     belief = view(Belief, state, size)
-    H = view(Innovations, sample.innovations, size).H[size.x :]
+    H = view(Innovations, sample.innovations, size).H[size.states :]
     spread = like(before)
     added = like(before)
     keep = 1 - 1 / CHANGE_MEMORY
     first = stop = 0  # the coefficients to learn anew
-    for k in range(size.k - 1, -1, -1):
-        step = belief.mean[size.x + k] - before[size.x + k]
+    for k in range(size.coefficients - 1, -1, -1):
+        step = belief.mean[size.states + k] - before[size.states + k]
         change.trend[k] = keep * change.trend[k] + step
         change.scatter[k] = keep * keep * change.scatter[k] + step * step
         # A sum below 1e-12 of a coefficient's range is rounding.
         if abs(change.trend[k]) > CHANGE_LIMIT * sqrt(change.scatter[k]) + 1e-12:
-            if k < size.k - size.b:
-                first, stop = 0, size.k
+            if k < size.coefficients - size.biases:
+                first, stop = 0, size.coefficients
             elif dot(H[k], H[k]) > 0 and dot(checked, H[k]) == 0:  # only one slot reads a bias
                 first, stop = k, k + 1
     if stop:
         variances(belief.root, spread)
         fill(0.0, added)
         for k in range(first, stop):
-            added[size.x + k] = max(COEFFICIENT_VARIANCE - spread[size.x + k], 0.0)
+            added[size.states + k] = max(COEFFICIENT_VARIANCE - spread[size.states + k], 0.0)
             change.trend[k] = change.scatter[k] = 0.0
         widen(belief, added)
         add(added, sample.added)

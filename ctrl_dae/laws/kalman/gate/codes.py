@@ -24,10 +24,12 @@ CODE_DISTANCE = 1000.0
 
 
 class Codes(NamedTuple):
-    code: Array = field("s")  # the last value that was left out
-    held: Array = field("s")  # 1 more than the times that it has come again in a row; 0 for no code
-    last: Array = field("s")  # the last reading that was used
-    repeats: Array = field("s")  # the share of used readings that equalled the one before
+    code: Array = field("slots")  # the last value that was left out
+    held: Array = field(
+        "slots"
+    )  # 1 more than the times that it has come again in a row; 0 for no code
+    last: Array = field("slots")  # the last reading that was used
+    repeats: Array = field("slots")  # the share of used readings that equalled the one before
 
 
 @kernel

@@ -41,7 +41,7 @@ PROOF_SAMPLES = 8.0
 class Jump(NamedTuple):
     """The second filter's belief is followed by these."""
 
-    added: Array = field("d")  # the variances by which it was widened
+    added: Array = field("estimated")  # the variances by which it was widened
     wait: Array = field()  # the samples that its proof takes
     readings: Array = field()  # of its origin, after the first
     misfit: Array = field()  # the sum of its squared innovations, in standard deviations,
@@ -69,10 +69,10 @@ def start_jump(local: Local, sample: Sample, on_trial: bool, fields: Array, stat
     theirs = Sample(
         sample.slots, sample.y, sample.inputs, like(sample.innovations), sample.weight, jump.added
     )
-    wanted = scratch(size.s)
+    wanted = scratch(size.slots)
     origin = -1
     worst = 0.0
-    for j in range(size.s):
+    for j in range(size.slots):
         far = is_far(seen, j, sample.weight[j], _gate(local.gate))
         wanted[j] = seen.error[j] * seen.error[j] if far else 0.0
         if far and squared_score(seen, j, sample.weight[j]) > worst:
@@ -84,7 +84,7 @@ def start_jump(local: Local, sample: Sample, on_trial: bool, fields: Array, stat
     copy(state, fields[: size.belief])
     begin_epoch(size, sample, origin, hypothesis)
     if on_trial:
-        add_squares(1.0, local.model.guess_std, jump.added[: size.x])
+        add_squares(1.0, local.model.guess_std, jump.added[: size.states])
     else:
         variances(hypothesis.root, jump.added)
     widen_to_fit(size, seen.H, wanted, not on_trial, jump.added, hypothesis)
@@ -108,7 +108,7 @@ def follow_jump(local: Local, sample: Sample, fields: Array, state: Array) -> bo
     )
     innovate(local, theirs, fields)
     origin_read = refuted = False
-    for j in range(size.s):
+    for j in range(size.slots):
         if sample.weight[j] > 0:
             origin_read |= view(Slots, sample.slots, size).number[j] == hypothesis.origin[0]
             square = squared_score(view(Innovations, theirs.innovations, size), j, sample.weight[j])

@@ -47,10 +47,10 @@ LEVERAGE_ERROR = 1e-6
 
 
 class Parity(NamedTuple):
-    offset: Array = field("s")  # the average residual, in standard deviations
-    power: Array = field("s")  # its average square
-    distrust: Array = field("s")  # zero while the channel has its full weight
-    spikes: Array = field("s")  # the share of its readings that were spikes
+    offset: Array = field("slots")  # the average residual, in standard deviations
+    power: Array = field("slots")  # its average square
+    distrust: Array = field("slots")  # zero while the channel has its full weight
+    spikes: Array = field("slots")  # the share of its readings that were spikes
 
 
 class Residuals(NamedTuple):
@@ -79,11 +79,11 @@ def compare_channels(size: Size, gate: float, sample: Sample, fields: Array, sta
     parity = view(Parity, fields, size)
     seen = view(Innovations, sample.innovations, size)
     weight = sample.weight
-    spread = scratch(size.d)
-    noise = scratch(size.S)
-    trusted = scratch(size.s)
-    left = Residuals(scratch(size.s), scratch(size.s))
-    for j in range(size.s):
+    spread = scratch(size.estimated)
+    noise = scratch(size.padded_slots)
+    trusted = scratch(size.slots)
+    left = Residuals(scratch(size.slots), scratch(size.slots))
+    for j in range(size.slots):
         faded = parity.distrust[j] * (1 - (weight[j] > 0) / PARITY_MEMORY)
         parity.distrust[j] = faded if faded > 1 else 0.0
     if count_positive(weight) < 3:  # of two that disagree, neither can be blamed
@@ -91,9 +91,9 @@ def compare_channels(size: Size, gate: float, sample: Sample, fields: Array, sta
 
     fill(0.0, noise)  # what is not known of biases and slow errors counts as noise
     variances(view(Belief, state, size).root, spread)
-    for k in range(size.free, size.d):
+    for k in range(size.free, size.estimated):
         add_squares(spread[k], seen.H[k], noise)
-    for j in range(size.s):
+    for j in range(size.slots):
         noise[j] += seen.noise[j] + LEAST_NOISE * seen.variance[j]
         trusted[j] = noise[j] * max(parity.distrust[j], 1.0) if weight[j] > 0 else math.inf
     _leave_one_out(seen.H[: size.free], seen.error, trusted, left)

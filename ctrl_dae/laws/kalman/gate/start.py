@@ -38,7 +38,7 @@ PRIOR_GATE = 5.0
 
 
 class Start(NamedTuple):
-    taken: Array = field("s")  # the readings so far, up to `FIRST`
+    taken: Array = field("slots")  # the readings so far, up to `FIRST`
     trial: Array = field()  # the samples that are left of the trial
 
 
@@ -61,11 +61,11 @@ def admit_first_readings(
     belief = view(Belief, state, size)
     seen = view(Innovations, sample.innovations, size)
     weight = sample.weight
-    wanted = scratch(size.s)
+    wanted = scratch(size.slots)
     if belief.epoch[0] == GUESS:  # a default prior that no reading has tested
         start.trial[0] = TRIAL
     origin = -1
-    for j in range(size.s):
+    for j in range(size.slots):
         wanted[j] = 0.0
         if weight[j] > 0 and start.taken[j] < FIRST:
             outside = seen.error[j] * seen.error[j] - seen.variance[j]
@@ -84,7 +84,7 @@ def admit_first_readings(
             belief.epoch[0] = INFORMED
         elif origin >= 0:  # the belief that other nodes have heard is wrong, as after a jump
             begin_epoch(size, sample, origin, belief)
-    for j in range(size.s):
+    for j in range(size.slots):
         weight[j] = 0.0 if math.isnan(seen.error[j]) else weight[j]
         if weight[j] > 0 and start.taken[j] < FIRST:
             start.taken[j] += 1
@@ -100,17 +100,17 @@ def widen_to_fit(
     `added` comes with the proportions in which the states are widened, and is scaled to what they
     gain. With `only_read`, those are only the states that these channels read.
     """
-    shown = scratch(size.S)
+    shown = scratch(size.padded_slots)
     fill(0.0, added[size.free :])  # coefficients and slow errors are never widened
     fill(0.0, shown)
     for k in range(size.free):
         read = not only_read
-        for j in range(size.s):
+        for j in range(size.slots):
             read |= wanted[j] > 0 and H[k, j] != 0
         added[k] *= read
         add_squares(added[k], H[k], shown)
     factor = 0.0
-    for j in range(size.s):
+    for j in range(size.slots):
         if wanted[j] > 0 and shown[j] > 0:
             factor = max(factor, wanted[j] / shown[j])
     scale(factor, added, added)

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from test_blocks import stock
+from reference import stock
 
 import ctrl_dae as dae
 

@@ -1,6 +1,7 @@
 """The saved formats stay as they were released.
 
-After raising the format's version, run this file as a script to record the new layouts.
+After raising the format's version, record the new layouts by running this file as a script, with
+tests/support on PYTHONPATH.
 """
 
 import ast
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from places import STORED
 
 import ctrl_dae as dae
 from ctrl_dae.engine.kernels import Layout
@@ -25,7 +27,7 @@ from ctrl_dae.network import setting_of
 from ctrl_dae.node import migration
 from ctrl_dae.node.identity import fingerprint
 
-RECORD = Path(__file__).parent / "stored" / f"layouts_v{migration.FILE_VERSION}.json"
+RECORD = STORED / f"layouts_v{migration.FILE_VERSION}.json"
 A = [[0.5, 0.25], [0, 0.75]]
 B = [[0], [1]]
 UNCERTAIN = dae.SourceModel(A, B, dt=1, uncertainty={"loss": np.eye(2) / 8}, process_noise=0.25)

@@ -2,19 +2,19 @@
 
 import json
 import warnings
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from places import STORED
 
 import ctrl_dae as dae
 from ctrl_dae.engine.kernels import Program
 from ctrl_dae.node.storage import fixed_digest
 
 #: Three nodes in format version 2, with what they went on to estimate from simulated readings.
-STORED = json.loads((Path(__file__).parent / "stored" / "network_v2_kalman.json").read_text())
+VERSION_2 = json.loads((STORED / "network_v2_kalman.json").read_text())
 WRONG = (-2.0, -0.5, 1.0, 3.0, 2.0**52, 1e300, -1e300)
 
 
@@ -31,9 +31,9 @@ def load(tmp_path):
 
 
 def test_a_network_of_version_2_goes_on_as_its_release_did(load):
-    nodes = [load(content) for content in STORED["nodes"]]
+    nodes = [load(content) for content in VERSION_2["nodes"]]
     boxes = [dae.Mailbox(node) for node in nodes]
-    for sample in STORED["samples"]:
+    for sample in VERSION_2["samples"]:
         air = [box.encode() for box in boxes]
         for node, box, y in zip(nodes, boxes, sample["y"], strict=True):
             assert not any(box.receive(air[j]) for j in node.neighbors)
@@ -45,12 +45,12 @@ def test_a_network_of_version_2_goes_on_as_its_release_did(load):
 
 
 def test_a_node_of_version_2_that_never_stepped_still_knows_nothing(load):
-    assert_allclose(load(STORED["unstepped"]).std, STORED["unstepped_std"])
+    assert_allclose(load(VERSION_2["unstepped"]).std, VERSION_2["unstepped_std"])
 
 
 def test_a_network_of_version_3_goes_on_as_its_release_did(load):
     """The first sensor is set aside, and the last holds an error code, when the nodes are saved."""
-    stored = json.loads((Path(__file__).parent / "stored" / "network_v3_kalman.json").read_text())
+    stored = json.loads((STORED / "network_v3_kalman.json").read_text())
     nodes = [load(content) for content in stored["nodes"]]
     assert [node.consistency().verdict.tolist() for node in nodes] == stored["consistency"]
     boxes = [dae.Mailbox(node) for node in nodes]
@@ -65,7 +65,7 @@ def test_a_network_of_version_3_goes_on_as_its_release_did(load):
 
 
 def test_a_node_of_version_3_opens_with_a_coefficient_that_fusion_left_out_of_range(load):
-    content = json.loads((Path(__file__).parent / "stored" / "node_v3_kalman.json").read_text())
+    content = json.loads((STORED / "node_v3_kalman.json").read_text())
     node = load(changed(content, "state", "c", np.full(len(content["state"]["c"]), 1.2)))
     assert (node.coefficients == 1).all()
 

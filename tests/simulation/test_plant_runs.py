@@ -4,6 +4,7 @@ import control as ct
 import networkx as nx
 import numpy as np
 import pytest
+from named_plant import NAMES, PLANT, WIND, A, B, C, D, T, U, network
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ctrl_dae as dae
@@ -11,23 +12,6 @@ from ctrl_dae.description.augmented import append_states
 from ctrl_dae.description.sensing import Sensing
 from ctrl_dae.simulation import Request, make_experiment
 from ctrl_dae.simulation.noises import draw_reading_errors
-
-A = np.array([[0, 1.0], [-2, -0.5]])
-B = np.array([[0, 0], [3, 1.0]])
-C = np.array([[1, 0], [-2, -0.5]])
-D = np.array([[0, 0], [3, 1.0]])
-NAMES = {"states": ["angle", "rate"], "inputs": ["wind", "torque"], "outputs": ["tilt", "jolt"]}
-PLANT = ct.ss(A, B, C, D, **NAMES)
-T = 0.1 * np.arange(60)
-U = np.sin(T)
-WIND = 0.2 * np.sign(np.cos(2 * T))
-BOTH = dae.Sensor(["tilt", "jolt"])
-
-
-def network(sensors=BOTH, plant=PLANT, nodes=2, **changes):
-    stated = {"uncertainty": {}, "unknown_inputs": {"wind": 0.2}} | changes
-    model = dae.SourceModel(plant, **stated).sample(0.1)
-    return dae.ObserverNetwork(dae.path_graph(nodes), model, sensors=sensors)
 
 
 def drawn(net, time=T, u=U, **keywords):

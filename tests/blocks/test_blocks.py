@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import TIGHT, asymmetric_case, cases, digraph
+from reference import TIGHT, asymmetric_case, cases, digraph, stock
 
 import ctrl_dae as dae
 
@@ -19,15 +19,6 @@ every_law = pytest.mark.parametrize(("dt", "paper"), LAWS)
 def make_case(dt, paper, **keywords):
     case = asymmetric_case(dt, **keywords)
     return case.with_paper_law() if paper else case
-
-
-def stock(system):
-    """Return python-control's own interconnection of the same blocks, with the same maps."""
-    labels = {"inputs": system.input_labels, "outputs": system.output_labels}
-    plain = ct.InterconnectedSystem(system.syslist, params={}, **labels)
-    plain.set_connect_map(np.array(system.connect_map))
-    plain.input_map, plain.output_map = np.array(system.input_map), np.array(system.output_map)
-    return plain
 
 
 def assert_same_system(ours, theirs, params=None):

@@ -7,9 +7,9 @@ import pytest
 from hazards import site
 from hypothesis import given
 from hypothesis import strategies as st
+from kalman_runs import started
 from numpy.testing import assert_allclose, assert_array_equal
 from plants import PLANTS, geometric
-from test_kalman import started
 
 import ctrl_dae as dae
 from ctrl_dae.engine.kernels import Program
@@ -38,7 +38,7 @@ def test_a_large_network_reaches_as_far_as_its_logs_have_room(every, slots, hori
     sensors = dict.fromkeys(range(0, 100, every), dae.Sensor([1, 0], 1))
     graph = dae.SensorGraph.from_sensors(nx.cycle_graph(100), sensors)
     size = setting_of(dae.ObserverNetwork(graph, TARGET.exact(), sensors=sensors)).equations.size
-    assert (size.w, size.horizon) == (slots, horizon)
+    assert (size.passed, size.horizon) == (slots, horizon)
 
 
 @pytest.mark.parametrize("sharp", [1.0, 1e-8, 1e-14, 1e-20])

@@ -1,7 +1,5 @@
 """ForecastLaw: its arithmetic against NumPy, its promises, and that it runs alike everywhere."""
 
-from pathlib import Path
-
 import control as ct
 import networkx as nx
 import numpy as np
@@ -11,6 +9,7 @@ from forecast_signals import awkward_signals
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from places import STORED
 from scipy.signal import lfilter
 
 import ctrl_dae as dae
@@ -275,7 +274,7 @@ def test_the_error_bar_follows_a_ramp_out_of_its_range():
 
 @pytest.mark.slow
 def test_a_node_of_version_2_regains_the_errors_behind_its_error_bar():
-    node = dae.SensorNode.load(Path(__file__).parent / "stored" / "node_v2_forecast.json")
+    node = dae.SensorNode.load(STORED / "node_v2_forecast.json")
     before = node.std
     node.step({}, 0.0, node.estimate)
     assert_allclose(node.std, before, rtol=0.2)

@@ -1,13 +1,12 @@
 """The cooperative law on simulated and measured signals that rest, jump and go wrong."""
 
-from pathlib import Path
-
 import control as ct
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from places import STORED
 from scipy.signal import lfilter
 
 import ctrl_dae as dae
@@ -234,7 +233,7 @@ def test_reach_ends_at_the_first_trial_with_a_poor_score():
 
 def test_a_file_of_version_1_goes_on_using_a_model_that_fitted_well():
     """The stored node had no model, and has learnt the simulated source x⁺ = 0.9 x + 0.5 u."""
-    near = dae.SensorNode.load(Path(__file__).parent / "stored" / "node_v1_unknown.json")
+    near = dae.SensorNode.load(STORED / "node_v1_unknown.json")
     far = dae.SensorNode(dae.ObserverNetwork(dae.path_graph(2), UNKNOWN), 2)
     y = near.estimate
     for u in np.sin(np.arange(30)):

@@ -2,19 +2,17 @@
 
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from places import STORED
 from reference import asymmetric_case, cases, digraph
 
 import ctrl_dae as dae
 from ctrl_dae.node.migration import FILE_VERSION
-
-STORED = Path(__file__).parent / "stored"
 
 
 def deploy(case):

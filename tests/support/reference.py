@@ -6,6 +6,7 @@ The equations take only matrices from the package, and none of its arithmetic.
 from dataclasses import dataclass
 from itertools import pairwise
 
+import control as ct
 import networkx as nx
 import numpy as np
 from hypothesis import strategies as st
@@ -165,3 +166,12 @@ def growth(M, dt):
     """Return how far the least stable eigenvalue of `M` is beyond the stability boundary."""
     values = np.linalg.eigvals(M)
     return np.abs(values).max() - 1 if dt else values.real.max()
+
+
+def stock(system):
+    """Return python-control's own interconnection of the same blocks, with the same maps."""
+    labels = {"inputs": system.input_labels, "outputs": system.output_labels}
+    plain = ct.InterconnectedSystem(system.syslist, params={}, **labels)
+    plain.set_connect_map(np.array(system.connect_map))
+    plain.input_map, plain.output_map = np.array(system.input_map), np.array(system.output_map)
+    return plain

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from kalman_runs import coverage, late_rms, replayed, spread_out
 from numpy.testing import assert_allclose, assert_array_equal
 from plants import PLANTS, chain, ring, sensed
-from test_kalman import coverage, late_rms, replayed, spread_out
 
 import ctrl_dae as dae
 

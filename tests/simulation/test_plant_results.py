@@ -3,8 +3,8 @@
 import control as ct
 import numpy as np
 import pytest
+from named_plant import PLANT, WIND, C, D, T, U, network
 from numpy.testing import assert_allclose, assert_array_equal
-from test_plant_runs import PLANT, WIND, C, D, T, U, network
 
 import ctrl_dae as dae
 

@@ -110,7 +110,8 @@ def launch(ranks, job):
     if MPIEXEC is None:
         pytest.skip("needs mpiexec")
     command = [MPIEXEC, "-n", str(ranks), sys.executable, __file__, job]
-    return subprocess.run(command, capture_output=True, text=True, timeout=150)
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    return subprocess.run(command, capture_output=True, text=True, timeout=150, env=env)
 
 
 @pytest.mark.slow

@@ -206,10 +206,10 @@ def test_a_sensor_is_replaced_and_a_node_added_while_the_network_runs(tmp_path, 
         model = dae.SourceModel(A, 0.8 * B, dt=0.1, uncertainty=drive, process_noise=Q)
         return dae.ObserverNetwork(dae.SensorGraph.from_sensors(nx.cycle_graph(m), sensors), model)
 
-    def run(nodes, samples):
+    def run(nodes, samples, quiet=()):
         for k in samples:
             for i, node in nodes.items():
-                for j in {(i - 1) % len(nodes), (i + 1) % len(nodes)} if k != 100 else ():
+                for j in {(i - 1) % len(nodes), (i + 1) % len(nodes)} if k not in quiet else ():
                     node.wait_for((j, k), node.heard)
             for i, node in nodes.items():
                 node.tick(line(k, u, y.get(i)))
@@ -234,7 +234,7 @@ def test_a_sensor_is_replaced_and_a_node_added_while_the_network_runs(tmp_path, 
         assert "now holds another design" in node.log
     assert dae.SensorNode.load(commands[1][2]).coefficients == pytest.approx(learnt)
     new = {i: start(command) for i, command in commands.items()}
-    run(new, range(100, 130))
+    run(new, range(100, 130), quiet=range(100, 103))  # a node sends once it has had news
     for node in new.values():
         assert abs(node.column("estimate", range(101, 131)) - x[:, 101:]).max() < 0.8
 

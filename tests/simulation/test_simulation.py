@@ -220,18 +220,12 @@ def test_a_source_that_returns_nan_is_no_success():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cooperative", [False, True])
-def test_a_long_path_that_amplifies_errors_ends_clearly(cooperative):
+def test_a_long_path_that_amplifies_errors_is_refused_only_by_the_papers_law():
     s = paper_scenario(discrete=False)
     s = replace(s, A0=s.model.A + 0.55 * np.eye(2))
-    net = s.network(dae.path_graph(300), None if cooperative else s.paper_law())
-    try:
-        response = s.run(net)
-    except (ValueError, dae.SimulationError) as error:
-        assert "observer_matrix" in str(error) or "certify" in str(error)
-    else:
-        assert cooperative
-        assert np.isfinite(response.estimates).all()
+    with pytest.raises(ValueError, match=r"amplifies errors.*observer_matrix"):
+        s.run(s.network(dae.path_graph(300), s.paper_law()))
+    assert np.isfinite(s.run(s.network(dae.path_graph(300))).estimates).all()
 
 
 @pytest.mark.slow

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kalman_runs import coverage, late_rms, replayed, spread_out, started
 from numpy.testing import assert_allclose, assert_array_equal
-from plants import PLANTS, causal_filter, chain, far_apart, geometric, ring, sensed
+from plants import PLANTS, causal_filter, chain, geometric, ring, sensed
 
 import ctrl_dae as dae
 from ctrl_dae.engine.kernels import Program
@@ -23,36 +24,6 @@ Q = np.array([[0.02, 0.01, 0], [0.01, 0.03, 0], [0, 0, 0.001]])
 C, R = np.array([[1.0, 0, 0], [0.5, 0, 1]]), np.array([[0.1, 0.06], [0.06, 0.2]])
 EXACT = dae.SourceModel(A, B, dt=1, uncertainty={}, process_noise=Q)
 SOURCE = dae.create_source_iosystem(A, B, dt=1)
-
-
-def spread_out(plant, radios, *reads):
-    """Return a graph, and sensors far apart on it that read the listed states."""
-    eye, at = np.eye(len(plant.A)), far_apart(radios, len(reads))
-    sensors = {
-        node: dae.Sensor(eye[rows], np.diag(plant.R)[rows])
-        for node, rows in zip(at, reads, strict=True)
-    }
-    return sensed(radios, at), sensors
-
-
-def started(model, std):
-    """Return an exact `model` with a stated prior."""
-    known = {"uncertainty": {}, "process_noise": model.process_noise, "initial_std": std}
-    return dae.SourceModel(model.A, model.B, dt=model.dt, **known)
-
-
-def replayed(net, run, **keywords):
-    readings = {node: sensor.C @ run.y for node, sensor in net.sensors.items()}
-    return dae.network_response(net, run.t, run.u, measurements=readings, truth=run.x, **keywords)
-
-
-def late_rms(error):
-    return np.sqrt(np.mean(error[..., error.shape[-1] // 2 :] ** 2, axis=-1))
-
-
-def coverage(response):
-    half = len(response.time) // 2
-    return np.mean((abs(response.tracking_error) < 1.96 * response.std)[..., half:])
 
 
 def test_one_node_equals_filterpy_with_correlated_noises_and_missing_channels():

@@ -6,19 +6,18 @@ import multiprocessing
 import os
 import time
 import warnings
-from pathlib import Path
 
 import control as ct
 import networkx as nx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from places import STORED
 
 import ctrl_dae as dae
 from ctrl_dae.cli import node as command
 from ctrl_dae.node.live.node_file import is_in_use, locked
 
-STORED = Path(__file__).parent / "stored"
 SENSORS = {"a": dae.Sensor(1, 0.01), "b": dae.Sensor(1, 0.01, bias=0.5)}
 
 
