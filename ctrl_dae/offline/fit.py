@@ -17,7 +17,6 @@ from .central import FILTER_FAILED, SampleCount, central_filter
 from .log import Verdicts, check_logs, warn_rejected
 from .noises import Noises
 from .rounds import Fitter
-from .search import intervals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -134,10 +133,9 @@ def fit_noise(
     with progress_bar(None, " samples", progress) as report:
         count = SampleCount(report)
         fitter = Fitter([central_filter(net, log, count) for log in logs], noises)
-        last = fitter.fit()
+        last, ends = fitter.fit()
         if not np.isfinite(last.best.cost):
             raise ValueError(f"with the declared noises, {FILTER_FAILED}")
-        ends = intervals(last.likelihood, last.best)
     warn_rejected(net, logs, last.verdicts, "check both, or declare that sensor's bias or wander")
     if not last.converged:
         warnings.warn(

@@ -44,6 +44,8 @@ class Likelihood:
         self._used = np.vstack([each.weight for each in verdicts]) > 0
         self._counts: NDArray[np.bool_] | None = None
         self.readings = int(self._used.sum())
+        #: The least that `cost` has returned, and its point.
+        self.lowest: tuple[float, Array] = (math.inf, np.zeros(0))
 
     def innovations(self, point: Array, width: float = DIFFUSE) -> list[tuple[Array, Array]]:
         """Return e and S for each log, from `width` times the default prior."""
@@ -54,7 +56,10 @@ class Likelihood:
 
     def cost(self, point: Array) -> float:
         """Return the negative log-likelihood, or infinity where the filter fails."""
-        return self._cost(self.innovations(point))
+        cost = self._cost(self.innovations(point))
+        if cost < self.lowest[0]:
+            self.lowest = (cost, point)
+        return cost
 
     @np.errstate(all="ignore")
     def expand(self, point: Array) -> Expansion:

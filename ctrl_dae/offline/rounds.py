@@ -22,7 +22,7 @@ from .central import DIFFUSE, CentralFilter, central_filter
 from .likelihood import Expansion, Likelihood, gaussian_cost
 from .log import Verdicts
 from .noises import Noises
-from .search import KINK, maximise
+from .search import KINK, intervals, maximise
 
 #: The most rounds. Empirical: wild readings of several sizes take a round for each size.
 ROUNDS = 12
@@ -58,26 +58,38 @@ class Fitter:
     filters: list[CentralFilter]
     noises: Noises
 
-    def fit(self) -> Round:
-        """Return the last round."""
+    def fit(self) -> tuple[Round, Array]:
+        """Return the last round, with its search taken to the end, and the factors' intervals."""
+        last = self._rounds()
+        likelihood = last.likelihood
+        tolerance = TOLERANCE * likelihood.readings
+        best, converged = maximise(likelihood, last.best, tolerance)
+        ends = intervals(likelihood, best)
+        cost, point = likelihood.lowest
+        if cost < best.cost - KINK:  # the search for an interval has come upon a higher maximum
+            other = maximise(likelihood, likelihood.expand(point), tolerance)
+            if other[0].cost < best.cost - KINK:
+                best, converged = other
+                ends = intervals(likelihood, best)
+        return Round(last.verdicts, likelihood, best, converged and last.converged), ends
+
+    def _rounds(self) -> Round:
+        """Fit roughly and judge, until the verdicts settle. The result says whether they did."""
         verdicts = [central.trusting() for central in self.filters]
         starts = self._starts()
         for done in range(ROUNDS):
             likelihood = Likelihood(self.filters, self.noises, verdicts)
             costs = [likelihood.cost(start) for start in starts]
             first = likelihood.expand(starts[np.argmin(costs)])
-            last = Round(verdicts, likelihood, *maximise(likelihood, first, KINK))
+            last = Round(verdicts, likelihood, maximise(likelihood, first, KINK)[0], True)
             if done > TRIMMED and costs[0] - last.best.cost <= SETTLED * len(first.point):
-                break
+                return last
             judged = self._judge(last)
             verdicts = self._trimmed(judged, last) if done < TRIMMED else judged
             if all(map(_agree, judged + verdicts, 2 * last.verdicts)):
-                break
+                return last
             starts = [last.best.point, np.ones_like(first.point)]  # wild readings may mislead it
-        else:
-            return last._replace(converged=False)
-        tolerance = TOLERANCE * likelihood.readings
-        return Round(last.verdicts, likelihood, *maximise(likelihood, last.best, tolerance))
+        return last._replace(converged=False)
 
     def loglikelihood(self, last: Round) -> float:
         """Return the log-likelihood that users see.

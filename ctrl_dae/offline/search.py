@@ -42,7 +42,7 @@ class Quadratic:
     def __init__(self, here: Expansion) -> None:
         diagonal = np.diag(here.information)
         self.here = here
-        self.active = np.flatnonzero(diagonal > 0)
+        self.active = np.flatnonzero((diagonal > 0) & (here.cost < math.inf))
         self.unit = 1 / np.sqrt(diagonal[self.active])
         correlation = here.information[np.ix_(self.active, self.active)] * self.unit
         correlation = correlation * self.unit[:, None] + RIDGE * np.eye(len(self.unit))

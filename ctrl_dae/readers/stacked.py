@@ -29,13 +29,16 @@ def unstack(
     """Return a row for each time, with these `fields` as columns; or None if none is named."""
     for _, rows, labels, stamps in _labelled(table, value, clock, dayfirst):
         known, label = np.unique(labels, return_inverse=True)
-        names = [name.decode(errors="replace").strip() for name in known]
+        names = [name.decode(errors="replace") for name in known]
         found = [matches(names, field) for field in fields]
         if not any(found):
             continue
         if lacking := [x for x, fits in zip(fields, found, strict=True) if len(fits) != 1]:
             cause = f"{lacking[0]!r} is not one of the fields {listing(names, 30)}"
             raise FileError(None, cause, "choose among those")
+        others = [name.rstrip(".") for k, name in enumerate(names) if [k] not in found]
+        if alike := [field for field in fields if matches(others, field)]:
+            table.report.note(f"rows whose field is only spelt like {alike[0]!r} were left out")
         return _side_by_side(rows, stamps, np.array([np.isin(label, k) for k in found]), fields)
     return None
 
@@ -50,7 +53,7 @@ def refuse_stacked(table: Table, value: int, clock: TimeColumn) -> None:
     for column, _, labels, stamps in columns:
         repeats = pd.DataFrame({"stamp": stamps, "label": labels}).duplicated().sum()
         if pd.Series(stamps).duplicated().sum() > 2 * repeats + 1:
-            names = listing([x.decode(errors="replace").strip() for x in np.unique(labels)], 30)
+            names = listing([x.decode(errors="replace") for x in np.unique(labels)], 30)
             cause = (
                 f"{table.name(value)!r} holds several fields, which {table.name(column)!r} names"
             )
@@ -64,7 +67,7 @@ def _labelled(
     for k, cell in enumerate(table.sample[0]):
         if k not in (value, *clock.text) and re.match(r"[^\W\d]", cell):
             rows = table.read([value], [*clock.text, k], clock.numeric)
-            labels = rows.times.pop(len(clock.text))
+            labels = np.strings.strip(rows.times.pop(len(clock.text)))
             if clock.dated:
                 yield k, rows, labels, clock.moments(rows.times, rows.lines, dayfirst).seconds
             else:

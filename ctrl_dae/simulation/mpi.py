@@ -76,6 +76,8 @@ def mpi_response(
             if comm.rank == 0:
                 # A missing `net` or `timepts` is refused there, with the other bad arguments.
                 request = Request(net, timepts, inputs, **keywords)  # type: ignore[arg-type]
+                if request.controllers is not None or request.references is not None:
+                    raise TypeError("mpi_response takes no controllers; use loop_response")
                 experiment = make_experiment(request)
                 _check_divisible(experiment.net, comm.size)
                 fields = experiment.fields(record_parameters)

@@ -50,6 +50,14 @@ def test_fields_are_never_joined_into_one_series(options, message):
         dae.read_log(long_table(HOURS), **options)
 
 
+def test_a_field_that_is_spelt_differently_is_noted():
+    table = long_table(HOURS)
+    table.loc[[3, 4], "_field"] = " wet", "Wet"
+    with pytest.warns(UserWarning, match="only spelt like 'wet'"):
+        log = dae.read_log(table, states=["wet", "warm"])
+    assert np.flatnonzero(np.isnan(log.measurements[0])).tolist() == [4]
+
+
 def test_one_field_from_two_places_is_refused():
     table = long_table(HOURS)
     with pytest.raises(ValueError, match="'wet' has several values"):

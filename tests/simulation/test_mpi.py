@@ -39,6 +39,8 @@ def job_agree(rank):
 
     with pytest.raises(ValueError if rank == 0 else RuntimeError, match="timepts must increase"):
         dae.mpi_response(case.net, [1, 0], source=case.source)
+    with pytest.raises(TypeError if rank == 0 else RuntimeError, match="no controllers"):
+        dae.mpi_response(case.net, case.time, source=case.source, controllers={})
     net = dae.ObserverNetwork(dae.cyclic_graph(6), dae.SourceModel(9.0, a_bound=0, dt=1))
     with pytest.raises(RuntimeError, match="node 1 diverged"):
         dae.mpi_response(net, range(500), measurements=np.ones(500))

@@ -271,7 +271,8 @@ dae.network_response(net, k, measurements=np.tile(np.sin(k), (9, 1)), record_tim
 def test_a_request_has_the_arguments_of_network_response():
     """`mpi_response` passes its keywords straight to `Request`, so the two must agree."""
     request, function = (inspect.signature(f).parameters for f in (Request, dae.network_response))
-    assert [(p.name, p.kind, p.default) for p in request.values()] == [
+    assert list(request)[-2:] == ["controllers", "references"]  # of `loop_response`
+    assert [(p.name, p.kind, p.default) for p in request.values()][:-2] == [
         (p.name, p.kind, p.default) for p in function.values()
     ]
 

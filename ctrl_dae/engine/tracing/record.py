@@ -21,7 +21,7 @@ from .operations import OPERATIONS, TABLE_OPERATIONS
 MAX_REGISTERS = 4096
 MAX_RESULTS = 512
 #: The most entries of all a trace's tables together, which a node's file holds as text.
-MAX_ENTRIES = 1_000_000
+MAX_TABLE_ENTRIES = 1_000_000
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .operations import NAMES, OPERATIONS
-from .record import MAX_ENTRIES, MAX_REGISTERS, MAX_RESULTS, Trace
+from .record import MAX_TABLE_ENTRIES, MAX_REGISTERS, MAX_RESULTS, Trace
 
 #: The most paths through one function: eight independent `if`s. Tracing then takes under a second.
 MAX_PATHS = 256
@@ -207,8 +207,8 @@ class Recorder:
         entries = [tuple(np.frombuffer(table).tolist()) for table in tables]
         if len(place) > MAX_REGISTERS or len(results) > MAX_RESULTS:
             raise Untraceable(f"it has over {MAX_REGISTERS} operations or {MAX_RESULTS} results")
-        if sum(map(len, entries)) > MAX_ENTRIES:
-            raise Untraceable(f"its tables have over {MAX_ENTRIES:,} entries")
+        if sum(map(len, entries)) > MAX_TABLE_ENTRIES:
+            raise Untraceable(f"its tables have over {MAX_TABLE_ENTRIES:,} entries")
         outputs = tuple(place[number.index] for number in results)
         return Trace(len(self.arguments), (*map(float, constants),), (*code,), outputs, (*entries,))
 

@@ -158,7 +158,7 @@ def test_a_nan_output_is_a_skipped_reading_that_is_counted():
 
 def test_a_nan_update_is_a_clear_error():
     net = alone(scalar(lambda t, x, u, p: x - np.sqrt(x), initial_state=2.0))
-    with pytest.raises(dae.SimulationError, match=r"t = 3, node 1 lost.*np\.maximum") as caught:
+    with pytest.raises(dae.SimulationError, match=r"t = 3, node 1 lost.*state_limits") as caught:
         dae.network_response(net, range(6), measurements=[2.0] + [np.nan] * 5)
     assert np.isfinite(caught.value.response.estimates).all()
     node = dae.SensorNode(net, 1)
