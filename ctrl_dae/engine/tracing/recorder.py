@@ -23,7 +23,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .operations import NAMES, OPERATIONS
-from .record import MAX_TABLE_ENTRIES, MAX_REGISTERS, MAX_RESULTS, Trace
+from .record import MAX_REGISTERS, MAX_RESULTS, MAX_TABLE_ENTRIES, Trace
 
 #: The most paths through one function: eight independent `if`s. Tracing then takes under a second.
 MAX_PATHS = 256
