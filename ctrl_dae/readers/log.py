@@ -18,8 +18,8 @@ from .._checks import Array, listing, positive
 from .._files import PathLike
 from .cells import Numbers
 from .problems import FileError, reading
-from .stacked import refuse_stacked, unstack, value_column
-from .tables import Column, Table, matches, open_table
+from .stacked import may_be_fields, refuse_stacked, unstack, value_column
+from .tables import Column, Table, open_table
 from .text import GUESSED
 from .timing.choice import choose_clock, clock_at, evident_clock
 from .timing.names import PACKED, SECONDS, interval_setting, parse_unit, stated_unit
@@ -157,16 +157,11 @@ def read_log(
         clock = None if time is None else clock_at(table, table.find("time", time), unit)
         rows = None
         value = value_column(table)
-        fields = [x for x in states + inputs if isinstance(x, str) and not x.isdecimal()]
-        if (
-            value is not None
-            and fields == states + inputs
-            and not matches(table.names or [], fields[0])
-        ):
+        names: tuple[Any, ...] = (*states, *inputs)
+        if value is not None and may_be_fields(table, names):
             stamped = clock or choose_clock(table, [value], unit)
-            if stamped and (rows := unstack(table, fields, value, stamped, dayfirst)):
+            if stamped and (rows := unstack(table, names, value, stamped, dayfirst)):
                 clock = stamped
-                names = tuple(fields)
                 if dt:
                     raise FileError(None, "a long table's fields are joined by time", "give no dt")
         if rows is None:

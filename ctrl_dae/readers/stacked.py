@@ -23,6 +23,12 @@ def value_column(table: Table) -> int | None:
     return found[0] if len(found) == 1 else None
 
 
+def may_be_fields(table: Table, wanted: Sequence[Any]) -> bool:
+    """Say whether all that is `wanted` is given by name, and the first is not a column."""
+    named = all(isinstance(name, str) and not name.isdecimal() for name in wanted)
+    return named and not matches(table.names or [], wanted[0])
+
+
 def unstack(
     table: Table, fields: Sequence[str], value: int, clock: TimeColumn, dayfirst: bool | None
 ) -> Rows | None:

@@ -1,11 +1,12 @@
 """Measure `fit_noise` and `smooth`.
 
-    python examples/benchmarks/fitting.py [plants] [measured] [speed] [memory] [--runs 20]
+    python examples/benchmarks/fitting.py [plants] [measured] [cost] [speed] [memory] [--runs 20]
 
 plants    Simulated, with the coefficients 18% off and every variance 10,000 times too large or too
           small. The error is that of a chain of three nodes on a fresh run, over its second half,
           at the worst node and state, over the same with the true noises.
 measured  The runs of `ranging`, from a cold start. It needs CTRL_DAE_DATA.
+cost      The CPU time of a fit of those runs, over that of smoothing them.
 speed     10,000 simulated samples of 6 states, with 8 unknown noises, in CPU time.
 memory    Smooths a million samples of that model.
 """
@@ -16,6 +17,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -174,6 +176,25 @@ def timed(call: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     return time.process_time() - start, result
 
 
+def cost(runs: int) -> None:
+    row("run", "slow error", "noises", "converged", "smoothings", "smoothed error: stated, fitted")
+    data = Path(os.environ["CTRL_DAE_DATA"])
+    for load, stop in (
+        (ranging.labyrinth, None),
+        (ranging.plaza, None),
+        (ranging.uwb_trolley, 500),
+    ):
+        run = load(data).piece(0, stop)
+        for wander in (None, (0.05, 2.0)):
+            net, log = anchored(run, wander)
+            dae.smooth(net, **log)  # compiles
+            once, stated = timed(partial(dae.smooth, net, **log))
+            seconds, fit = timed(partial(dae.fit_noise, net, **log))
+            error = run.error(stated.estimates), run.error(dae.smooth(fit.net, **log).estimates)
+            counts = len(fit.to_pandas()), fit.converged, round(seconds / once)
+            row(load.__name__, bool(wander), *counts, "{:.3f}, {:.3f}".format(*error))
+
+
 def speed(runs: int) -> None:
     row("guesses off by", "ours, s", "statsmodels", "one step of EM", "log L, less statsmodels'")
     case = Masses(10_000)
@@ -203,7 +224,7 @@ def memory(runs: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (plants, measured, speed, memory)}
+    parts = {part.__name__: part for part in (plants, measured, cost, speed, memory)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--runs", type=int, default=20)

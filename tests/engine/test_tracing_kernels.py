@@ -176,7 +176,7 @@ def test_compiled_kernels_give_the_same_bits_and_values_are_numpys():
     done, state, *_ = sampled(friction, [0.01, 0], 0.1, np.zeros((1, 1)), run=compiled)
     assert done
     assert abs(state[0]) < 1e-4
-    chatter = prepared(lambda t, x, u, p: -1e4 * np.sign(x), 1)
+    chatter = prepared(lambda t, x, u, p: -1e5 * np.sign(x), 1)
     assert not sampled(chatter, [0.01, 0], 0.1, np.zeros((1, 1)), run=compiled)[0]
 
 

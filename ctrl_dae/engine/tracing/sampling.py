@@ -89,6 +89,11 @@ def integrate(
             for k in each(size):
                 largest[k] = np.maximum(largest[k], np.abs(error[k]))
             switches += worst > aim
+            if switches >= SWITCHES and step <= SHORTEST_STEP:
+                # The estimate of the error assumes a smooth rate. The state chatters by this much.
+                for k in range(n):
+                    for s in range(7):
+                        largest[k] = max(largest[k], step * dt * abs(rates[s, k] - rates[0, k]))
             done = 1.0 if step == 1 - done else done + step
             copy(trial, z)
             copy(rates[6], rates[0])

@@ -15,16 +15,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:nodes .* reje
 UNSHRUNK = settings(phases=[Phase.generate])
 MODELS = strategies.noisy_models(max_inputs=0)
 SEEDS = st.integers(0, 1000)
-
-
-def faults(**missed):
-    """The kinds of fault. Those in which the law is known to miss the target must fail."""
-    return [
-        pytest.param(
-            kind, marks=pytest.mark.xfail(kind in missed, reason=missed.get(kind, ""), strict=True)
-        )
-        for kind in ["burst", "stuck", "drift", "offset", "noisy"]
-    ]
+FAULTS = ["burst", "stuck", "drift", "offset", "noisy"]
 
 
 def network(model, sensors, **options):
@@ -90,9 +81,7 @@ def since_the_fault(net, case, fault):
     return np.sqrt(np.mean(distance**2, axis=1)), distance.max(axis=1), coverage
 
 
-@pytest.mark.parametrize(
-    "kind", faults(stuck="a value near the truth is found late, and a slow state sums it")
-)
+@pytest.mark.parametrize("kind", FAULTS)
 @UNSHRUNK
 @given(data=st.data())
 def test_a_contradicted_sensor_costs_little_more_than_its_silence(kind, data):
@@ -105,7 +94,7 @@ def test_a_contradicted_sensor_costs_little_more_than_its_silence(kind, data):
     assert coverage >= 0.88 or silent_coverage < 0.92  # a slow model has few independent errors
 
 
-@pytest.mark.parametrize("kind", faults())
+@pytest.mark.parametrize("kind", FAULTS)
 @UNSHRUNK
 @given(data=st.data())
 def test_the_gate_never_doubles_the_errors_of_a_plain_filter(kind, data):
