@@ -180,7 +180,7 @@ def test_estimates_are_projected_onto_their_limits(tmp_path):
     means, deviations = textbook(0 * t, y, np.full(40, 0.25), low=0)
     assert_allclose(run.estimates[0], means, atol=1e-10)
     assert_allclose(run.std[0], deviations, atol=1e-10)
-    best = dae.smooth(net, t, 0, measurements=y - 1)
+    best = dae.smooth(net, t, 0, measurements=np.maximum(3 * t - 6, 0))
     for estimates in (run.estimates[:, 0], run.filtered[:, 0], best.estimates[0]):
         assert 0 <= estimates.min() < 1e-12
     dae.SensorNode(net, 0).save(tmp_path / "node.json")
