@@ -177,7 +177,7 @@ def _matrices(
     sensing = setting_of(net).sensing
     slow = sensor_errors(net.graph, sensing).slow
     plant = append_states(linear, np.column_stack([slow.size, slow.time]), slow.names)
-    sensors = [sensing.of_node(i) for i in sensing.readers[: 1 if sensing.shared else None]]
+    sensors = [sensing.of_node(i) for i in sensing.distinct_readers]
     C = np.zeros((sensing.width, plant.nstates))
     C[:, : plant.nstates - len(slow.size)] = np.vstack([np.hstack([s.C, s.E]) for s in sensors])
     D = np.vstack([sensor.D for sensor in sensors])

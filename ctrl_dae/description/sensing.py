@@ -170,6 +170,11 @@ class Sensing:
         """The positions of the nodes that have a sensor."""
         return np.flatnonzero(self.kind >= 0)
 
+    @property
+    def distinct_readers(self) -> NDArray[np.intp]:
+        """The `readers` whose readings lie side by side. A reading that all share counts once."""
+        return self.readers[: 1 if self.shared else None]
+
     def only(self, i: int) -> Sensing:
         """Return the sensing of node i on its own."""
         own = (self.of_node(i),) if self.kind[i] >= 0 else ()

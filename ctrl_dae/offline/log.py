@@ -35,7 +35,7 @@ class CheckedLog(NamedTuple):
 
     def channel_names(self, net: ObserverNetwork) -> list[str]:
         """Name each column of y by its node and its channel."""
-        readers = self.sensing.readers[: 1 if self.sensing.shared else None]
+        readers = self.sensing.distinct_readers
         labels = ((net.graph.nodes[i], self.sensing.of_node(i).labels) for i in readers)
         return [f"{node}, {label}" for node, own in labels for label in own]
 

@@ -60,7 +60,7 @@ class Noises:
         Q = (original if self._as_intensity else model).process_noise
         Q = np.zeros((model.nstates, model.nstates)) if Q is None else Q
         channels = log.channel_names(net)
-        readers = log.sensing.readers[: 1 if log.sensing.shared else None]
+        readers = log.sensing.distinct_readers
         sensors = [log.sensing.of_node(i) for i in readers]
         declared = ByKind(
             np.diag(Q),

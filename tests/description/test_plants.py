@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from named_plant import NAMES, PLANT, A, B, C, D
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 
@@ -25,12 +26,6 @@ from ctrl_dae.description.model import (
 from ctrl_dae.network import setting_of
 from ctrl_dae.node.identity import fingerprint
 
-A = np.array([[0, 1.0], [-2, -0.5]])
-B = np.array([[0, 0], [3, 1.0]])
-C = np.array([[1, 0], [-2, -0.5]])
-D = np.array([[0, 0], [3, 1.0]])
-NAMES = {"states": ["angle", "rate"], "inputs": ["wind", "torque"], "outputs": ["tilt", "jolt"]}
-PLANT = ct.ss(A, B, C, D, **NAMES)
 DA = np.array([[0, 0], [0.4, 0]])
 DB = np.array([[0, 0], [0.3, 0.1]])
 GRAPH = dae.path_graph(3)

@@ -30,16 +30,22 @@ def load(tmp_path):
     return load
 
 
-def test_a_network_of_version_2_goes_on_as_its_release_did(load):
-    nodes = [load(content) for content in VERSION_2["nodes"]]
+def followed(nodes, stored):
+    """Step through the stored samples, check the estimates, and yield each sample."""
     boxes = [dae.Mailbox(node) for node in nodes]
-    for sample in VERSION_2["samples"]:
+    for sample in stored["samples"]:
         air = [box.encode() for box in boxes]
         for node, box, y in zip(nodes, boxes, sample["y"], strict=True):
             assert not any(box.receive(air[j]) for j in node.neighbors)
             node.step(box.collect(), sample["u"], y)
         gap = np.subtract([node.estimate for node in nodes], sample["estimates"])
         assert (abs(gap) < 0.05 * np.array(sample["std"])).all()
+        yield sample
+
+
+def test_a_network_of_version_2_goes_on_as_its_release_did(load):
+    nodes = [load(content) for content in VERSION_2["nodes"]]
+    for sample in followed(nodes, VERSION_2):
         assert_allclose([node.std for node in nodes], sample["std"], rtol=0.02)
     assert not any(node.lost for node in nodes)
 
@@ -53,14 +59,7 @@ def test_a_network_of_version_3_goes_on_as_its_release_did(load):
     stored = json.loads((STORED / "network_v3_kalman.json").read_text())
     nodes = [load(content) for content in stored["nodes"]]
     assert [node.consistency().verdict.tolist() for node in nodes] == stored["consistency"]
-    boxes = [dae.Mailbox(node) for node in nodes]
-    for sample in stored["samples"]:
-        air = [box.encode() for box in boxes]
-        for node, box, y in zip(nodes, boxes, sample["y"], strict=True):
-            assert not any(box.receive(air[j]) for j in node.neighbors)
-            node.step(box.collect(), sample["u"], y)
-        gap = np.subtract([node.estimate for node in nodes], sample["estimates"])
-        assert (abs(gap) < 0.05 * np.array(sample["std"])).all()
+    for sample in followed(nodes, stored):
         assert [node.rejected for node in nodes] == sample["rejected"]
 
 
